@@ -1,0 +1,1 @@
+"""Hand-written solvers that the benchmarks measure stochpop against."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, checked parameters, traced rates and the time grid."""

@@ -1,0 +1,118 @@
+"""Checks of single arguments, with messages that name the value and the remedy."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from stochpop.core.errors import InputError
+from stochpop.core.tracing import is_traced, known
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The finite numbers above `low` and up to `high`, and `low` itself if `closed`."""
+
+    remedy: str
+    low: float = -math.inf
+    closed: bool = False
+    high: float = math.inf
+
+    def check(self, name: str, values: Any) -> None:
+        values = np.asarray(values, float)
+        inside = np.isfinite(values) & (values >= self.low if self.closed else values > self.low)
+        inside &= values <= self.high
+        if not inside.all():
+            raise InputError(f"{name} = {values[~inside][0]:g} is not valid; {self.remedy}.")
+
+
+class Limit(NamedTuple):
+    """A value that must lie in a range, to be checked as soon as it is known."""
+
+    name: str
+    value: Any
+    allowed: Range
+
+
+FINITE = Range("give a finite number")
+POSITIVE = Range("give a finite number above 0", 0)
+NON_NEGATIVE = Range("give a finite number that is 0 or more", 0, closed=True)
+JUMP = Range("give a finite relative change above -1, such as -0.6 to kill 60%", -1)
+
+
+def as_numbers(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...] = (0,)) -> Any:
+    """`value` in float64, or as it is if traced, after checking what can be checked."""
+    wanted = "one number" if dimensions == (0,) else "a list or array of numbers"
+    if is_traced(value):
+        array: Any = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name} has rows of unequal length; give {wanted}.") from None
+        if array.dtype.kind not in "fiu":
+            raise InputError(f"{name} = {_short(value)} is not valid; give {wanted}.")
+        if np.ma.is_masked(value):
+            raise InputError(f"{name} has masked entries; remove or fill them.")
+        array = array.astype(float)
+        array.flags.writeable = False
+    if array.ndim not in dimensions or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}; give {wanted}.")
+    if (values := known(array)) is not None:
+        allowed.check(name, values)
+    return array[()] if array.ndim == 0 else array
+
+
+def as_fixed(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...] = (0,)) -> Any:
+    """Like `as_numbers`, for values that shape the computation and so cannot be traced."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} is traced by JAX, but it must be known before compiling; "
+            "give plain numbers or a NumPy array, not a jax.numpy one made inside jit."
+        )
+    array = as_numbers(name, value, allowed, dimensions)
+    return float(array) if array.ndim == 0 else array
+
+
+def as_increasing(name: str, values: Any, allowed: Range = FINITE) -> Float[np.ndarray, " n"]:
+    array = np.atleast_1d(as_fixed(name, values, allowed, (0, 1)))
+    backwards = np.flatnonzero(np.diff(array) <= 0)
+    if backwards.size:
+        at = backwards[0] + 1
+        raise InputError(
+            f"{name}[{at}] = {array[at]:g} does not come after {array[at - 1]:g}; "
+            f"sort {name} and remove repeats."
+        )
+    return array
+
+
+def as_whole(name: str, value: Any, low: int, high: int) -> int:
+    if getattr(value, "ndim", None) == 0 and not is_traced(value):
+        value = value.item()
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= value <= high:
+        raise InputError(
+            f"{name} = {_short(value)} is not valid; give a whole number from {low} to {high:,}."
+        )
+    return int(value)
+
+
+def check_length(name: str, values: Any, length: int, per: str) -> None:
+    if np.shape(values)[-1] != length:
+        raise InputError(
+            f"{name} has {np.shape(values)[-1]} values, not {length}; give one for each {per}."
+        )
+
+
+def check_kind(name: str, value: Any, kinds: Any, example: str) -> None:
+    if not isinstance(value, kinds):
+        raise InputError(f"{name} = {_short(value)} is not valid; give {example}.")
+
+
+def _short(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."

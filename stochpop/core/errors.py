@@ -1,0 +1,41 @@
+"""The errors and the warning that stochpop raises."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """An argument, a parameter or a file is not valid. The message names it and the remedy."""
+
+
+class SimulationError(FloatingPointError):
+    """A path overflowed or stopped being a number. The message gives the time and a remedy."""
+
+
+class StochpopWarning(UserWarning):
+    """A result was computed, but it may not mean what it seems to."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    package = str(Path(__file__).parents[1])
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StochpopWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The remedy for a name that is not known."""
+    known = list(known)
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}."
+
+
+def check_choice(name: str, value: object, known: Iterable[str]) -> None:
+    known = list(known)
+    if value not in known:
+        raise InputError(f"{name} = {value!r} is not known; {suggest(value, known)}")

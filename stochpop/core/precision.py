@@ -1,0 +1,57 @@
+"""float32 or float64 for one call, with no global setting."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from stochpop.core.errors import InputError
+from stochpop.core.programs import Program
+from stochpop.core.tracing import is_compiling, is_traced
+
+
+@contextlib.contextmanager
+def precision(dtype: Any, inputs: PyTree = None) -> Iterator[np.dtype]:
+    """Make `dtype` available in this thread. None means JAX's default."""
+    dtype = _as_dtype(dtype)
+    if dtype == np.float32 or jax.config.jax_enable_x64:
+        yield dtype
+        return
+    if is_traced(inputs) or is_compiling():
+        refuse_float64()
+    with jax.enable_x64(True):
+        yield dtype
+
+
+def refuse_float64() -> None:
+    raise InputError(
+        "dtype = 'float64' under jit, vmap or grad needs float64 in the caller too; "
+        "put the whole call inside `with jax.enable_x64(True):`."
+    )
+
+
+def in_precision(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """The tree with its numbers in `dtype`. Programs keep the types that they were traced with."""
+
+    def cast(leaf: Any) -> Any:
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            return leaf
+        if is_traced(leaf):
+            return leaf.astype(dtype)
+        with np.errstate(over="ignore"):  # the run reports it, with the remedy
+            return np.asarray(leaf, dtype)
+
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Program))
+
+
+def _as_dtype(dtype: Any) -> np.dtype:
+    with contextlib.suppress(TypeError):
+        parsed = np.dtype(jnp.result_type(float) if dtype is None else dtype)
+        if parsed in (np.float32, np.float64):
+            return parsed
+    raise InputError(f"dtype = {dtype!r} is not valid; give 'float32' or 'float64'.")

@@ -1,0 +1,175 @@
+"""Rate functions, traced afresh on every call into what they compute and the numbers they use.
+
+JAX would otherwise know a function only by its identity. A new lambda with another constant
+would compile again, and an old one whose global had changed would silently give the old result.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Var
+from jaxtyping import Array, PyTree
+
+from stochpop.core.errors import InputError, suggest
+from stochpop.core.parameters import Checked
+from stochpop.core.tracing import replace
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+class Now:
+    """What a rate may depend on: `time`, `total` and, with stages, `juveniles` and `adults`."""
+
+    def __init__(self, values: Mapping[str, Array]) -> None:
+        self._values = values
+        self._read: set[str] = set()
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._values:
+            raise InputError(f"this model has no now.{name}; {suggest(name, self._values)}")
+        self._read.add(name)
+        return self._values[name]
+
+
+class Constant(eqx.Module):
+    """A number where a function could stand."""
+
+    value: Array
+    reads: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __call__(self, now: Mapping[str, Array]) -> Array:
+        return self.value
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    fingerprint: tuple[str | bytes, ...]
+    ranks: tuple[int, ...]
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+class Program(eqx.Module):
+    """A traced function of single numbers, to be called on arrays that broadcast together."""
+
+    parameters: PyTree
+    constants: list[Array]
+    reads: tuple[str, ...] = eqx.field(static=True)
+    code: _Code = eqx.field(static=True)
+
+    def __call__(self, now: Mapping[str, Array]) -> Array:
+        def evaluate(*inputs: Array) -> Array:
+            return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *inputs)[0]
+
+        inputs = [*self.parameters, *(now[name] for name in self.reads)]
+        return _broadcast(evaluate, inputs, self.code.ranks)
+
+
+def _broadcast(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
+    """Map over extra leading axes, so that each part is computed only where it varies."""
+    extra = [jnp.ndim(value) - rank for value, rank in zip(inputs, ranks, strict=True)]
+    if not any(extra):
+        return function(*inputs)
+    outermost = [count == max(extra) for count in extra]
+    mapped = [outer and len(value) > 1 for outer, value in zip(outermost, inputs, strict=True)]
+    inputs = [
+        value[0] if outer and not along else value
+        for value, outer, along in zip(inputs, outermost, mapped, strict=True)
+    ]
+    if not any(mapped):
+        return _broadcast(function, inputs, ranks)[None]
+    axes = [0 if along else None for along in mapped]
+    return jax.vmap(lambda *inner: _broadcast(function, list(inner), ranks), axes)(*inputs)
+
+
+def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree:
+    """Turn every rate in the tree into a `Program` or a `Constant` of these `now` quantities."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Checked):
+            return node
+        changes = {}
+        for field in dataclasses.fields(node):
+            value, declared = getattr(node, field.name), field.metadata.get("declared")
+            if value is None or field.metadata.get("static"):
+                continue
+            if not (declared and declared.arguments):
+                changes[field.name] = trace_rates(value, quantities, dtype)
+            elif callable(value):
+                changes[field.name] = _trace(
+                    field.name, value, declared.arguments, quantities, dtype
+                )
+            elif not declared.random or eqx.is_array_like(value):
+                changes[field.name] = Constant(value)
+        return replace(node, **changes)
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Checked))
+
+
+def _trace(
+    name: str, rate: Any, arguments: tuple[str, ...], quantities: tuple[str, ...], dtype: Any
+) -> Program:
+    numbers, rest = eqx.partition(rate, eqx.is_array)
+    parameters, structure = jax.tree.flatten(numbers)
+    direct = tuple(argument for argument in arguments if argument != "now")
+    offered = (*direct, *quantities)
+    read = set(direct)
+
+    def call(parameters: list[Array], inputs: list[Array]) -> Array:
+        values = dict(zip(offered, inputs, strict=True))
+        now = Now({quantity: values[quantity] for quantity in quantities})
+        function = eqx.combine(jax.tree.unflatten(structure, parameters), rest)
+        value = function(*(values.get(argument, now) for argument in arguments))
+        read.update(now._read)
+        if not eqx.is_array_like(value) or jnp.shape(value) != ():
+            raise InputError(f"{name} returned {value!r}; make it return one number.")
+        return jnp.asarray(value, dtype)
+
+    try:
+        closed = jax.make_jaxpr(call)(parameters, [np.zeros((), dtype)] * len(offered))
+    except _NOT_TRACEABLE as error:
+        raise InputError(
+            f"{name} cannot be compiled ({type(error).__name__}); write it with jax.numpy in "
+            "place of numpy or math, and with jnp.where in place of if, min and max."
+        ) from error
+
+    jaxpr, variables, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+
+    def hoist(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+            return atom
+        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]
+    outputs = list(map(hoist, jaxpr.outvars))
+    inputs = dict(zip(offered, jaxpr.invars[len(parameters) :], strict=True))
+    reads = tuple(quantity for quantity in offered if quantity in read)
+    variables += [*jaxpr.invars[: len(parameters)], *(inputs[quantity] for quantity in reads)]
+    jaxpr = type(jaxpr)([], variables, outputs, equations, jaxpr.effects)
+    ranks = (*map(np.ndim, parameters), *(0 for _ in reads))
+    code = _Code((str(jaxpr), *_inner_constants(jaxpr)), ranks, jaxpr)
+    return Program(parameters, constants, reads, code)
+
+
+def _inner_constants(jaxpr: Any) -> Iterator[bytes]:
+    """Arrays captured by nested functions, which the printed program leaves out."""
+    for equation in jaxpr.eqns:
+        for atom in equation.invars:
+            if isinstance(atom, Literal):
+                yield np.asarray(atom.val).tobytes()
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from (np.asarray(array).tobytes() for array in getattr(inner, "consts", ()))
+                yield from _inner_constants(inner)

@@ -1,0 +1,69 @@
+"""Telling known values from those that JAX is tracing, and checking both."""
+
+import copy
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_compiling() -> bool:
+    """Whether we are inside `jit`, `scan` or the like, where even constants are traced."""
+    return isinstance(jax.lax.stop_gradient(0.0), Tracer)
+
+
+def known(tree: Tree) -> Tree | None:
+    """The tree in NumPy arrays, or None under `jit` or `vmap`. `grad` alone hides nothing."""
+    values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return None if is_traced(values) else jax.tree.map(np.asarray, values)
+
+
+def arrays_for(*trees: PyTree) -> ModuleType:
+    """NumPy where it can serve: it has float64 and compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def replace(module: Tree, **fields: Any) -> Tree:
+    """A copy of a module with other fields, which are not converted or checked again."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def audited(result: Tree, audit: Callable[[Any], None], evidence: PyTree) -> Tree:
+    """Return `result` if `audit(evidence)` does not raise.
+
+    Traced evidence is audited on the host when it is computed. Under `vmap` it then has extra
+    leading axes.
+    """
+    values = known(evidence)
+    if values is not None:
+        audit(values)
+        return result
+
+    def passes(values: PyTree) -> np.ndarray:
+        audit(jax.tree.map(np.asarray, values))
+        first = jax.tree.leaves(values)[0]
+        return np.ones(first.shape[: first.ndim - rank], bool)
+
+    rank = np.ndim(jax.tree.leaves(evidence)[0])
+    passed = jax.pure_callback(
+        passes,
+        jax.ShapeDtypeStruct((), jnp.bool_),
+        jax.lax.stop_gradient(evidence),
+        vmap_method="broadcast_all",
+    )
+    # The result must depend on the audit, or the compiler would drop it.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.nan), result)

@@ -1,0 +1,1 @@
+"""Many paths: chunks, cores and what is recorded of them."""

@@ -1,0 +1,99 @@
+"""Watching paths for overflow, underflow and too long a step, and reporting what was seen."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from stochpop.core.errors import SimulationError, warn
+from stochpop.core.grid import Grid
+from stochpop.solvers.base import Solver, State, Trace
+
+_NEVER = np.iinfo(np.int32).max
+_LARGEST_TURNOVER = 0.5  # where the error of a step reaches a few percent
+
+
+class Health(NamedTuple):
+    failed_at: Int[Array, " paths"]  # the first node that is not finite
+    overflowed: Array
+    smallest: Float[Array, " paths"]
+    turnover: Float[Array, " paths"]
+
+    @staticmethod
+    def of(solver: Solver, state: State) -> "Health":
+        total = jax.lax.stop_gradient(solver.total(state))
+        never = jnp.full(total.shape, _NEVER, jnp.int32)
+        # A population that starts empty has not underflowed.
+        smallest = jnp.where(total > 0, total, jnp.nan)
+        return Health(never, jnp.zeros(total.shape, bool), smallest, jnp.zeros_like(total))
+
+    def after_block(
+        self, solver: Solver, before: State, after: State, trace: Trace, first: Array, steps: int
+    ) -> "Health":
+        """The cheap checks are made once a block; only a failure is traced back to its step."""
+        solver, before, after, trace = jax.lax.stop_gradient((solver, before, after, trace))
+        total = solver.total(after)
+        failing = ~jnp.isfinite(total) & (self.failed_at == _NEVER)
+
+        def locate() -> tuple[Array, Array]:
+            totals = jnp.concatenate([solver.read(trace, jnp.arange(steps))["total"], total[None]])
+            failed_at = (first + jnp.isfinite(totals).sum(0)).astype(jnp.int32)
+            huge = (totals > float(np.finfo(total.dtype).max) ** 0.75).any(0)
+            return jnp.where(failing, failed_at, self.failed_at), self.overflowed | (failing & huge)
+
+        failed_at, overflowed = jax.lax.cond(failing.any(), locate, lambda: self[:2])
+        in_run = first + steps <= solver.grid.steps
+        smallest = jnp.where(in_run & (total < self.smallest), total, self.smallest)
+        turnover = jnp.fmax(self.turnover, solver.turnover(before, first))
+        return Health(failed_at, overflowed, smallest, turnover)
+
+    def after_reading(self, values: Array, nodes: np.ndarray) -> "Health":
+        """Outputs can fail alone: a birth rate can overflow, and so can a part of a step."""
+        values = jax.lax.stop_gradient(values)
+        failed_at = jnp.where(jnp.isfinite(values), _NEVER, nodes[:, None].astype(np.int32)).min(0)
+        sooner = failed_at < self.failed_at
+        return self._replace(
+            failed_at=jnp.minimum(failed_at, self.failed_at),
+            overflowed=jnp.where(sooner, jnp.isinf(values).any(0), self.overflowed),
+        )
+
+    def failure_time(self, grid: Grid) -> Float[Array, " paths"]:
+        """When each path stopped being finite, or infinity."""
+        arrays = np if isinstance(self.failed_at, np.ndarray) else jnp
+        time = arrays.minimum(grid.start + grid.dt * self.failed_at.astype(grid.dtype), grid.end)
+        return arrays.where(self.failed_at <= grid.steps, time, np.inf)
+
+    def report(self, grid: Grid) -> None:
+        """Raise for failed paths and warn about doubtful ones. The arrays must be NumPy's."""
+        times = self.failure_time(grid)
+        wider = "use dtype='float64', " if grid.dtype == np.float32 else ""
+        if np.isfinite(times).any():
+            first = np.unravel_index(times.argmin(), times.shape)
+            count = f"{np.isfinite(times).sum():,} of {times.size:,} paths failed"
+            when = f"at time {times[first]:.6g} ({count})"
+            if self.overflowed[first]:
+                raise SimulationError(
+                    f"path {first[-1]} overflowed {grid.dtype} {when}; "
+                    f"{wider}end sooner, or add density dependence."
+                )
+            raise SimulationError(
+                f"path {first[-1]} is not a number {when}; check that there every rate is finite, "
+                "fertility is not negative and every jump is above -1, or lower dt."
+            )
+        limits = np.finfo(grid.dtype)
+        floor = limits.tiny / limits.eps
+        if lost := np.count_nonzero(self.smallest < floor):
+            warn(
+                f"{lost:,} of {times.size:,} paths fell below {floor:.0e}, where {grid.dtype} "
+                f"loses their digits and then gives 0; if such values matter, {wider}end sooner, "
+                "or count in smaller units."
+            )
+        if strained := np.count_nonzero(self.turnover > _LARGEST_TURNOVER):
+            worst = self.turnover.max()
+            warn(
+                f"dt = {grid.dt:g} is too long for {strained:,} of {times.size:,} paths: a rate "
+                f"times dt reached {worst:.2g}, so results may be off by several percent or more; "
+                f"use dt = {grid.dt * _LARGEST_TURNOVER / worst / 2:.1g} or less."
+            )

@@ -1,0 +1,63 @@
+"""The kernel of `simulate`: run a chunk of paths and keep their readings at the output times."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from stochpop.core.grid import Schedule
+from stochpop.ensemble.health import Health
+from stochpop.noise.generator import Stream
+from stochpop.solvers.base import Readings, Solver, SolverChoice, State
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    schedule: Schedule
+
+    def __call__(self, solver: Solver | SolverChoice, stream: Stream) -> tuple[Readings, Health]:
+        return solver.apply(lambda chosen: self._run(chosen, stream))
+
+    def _run(self, solver: Solver, stream: Stream) -> tuple[Readings, Health]:
+        steps = np.array(self.schedule.steps)
+        # An output belongs to the step that begins at or before it, so that step must be taken.
+        blocks = -(-(steps[-1] + 1) // solver.longest_block)
+        length = int(-(-(steps[-1] + 1) // blocks))
+        most = int(np.unique(steps // length, return_counts=True)[1].max())
+        # Every block reads `most` outputs. The surplus belongs to later blocks, which overwrite it.
+        output_steps = jnp.asarray(np.pad(steps, (0, most)), int)
+        fractions = jnp.asarray(np.pad(self.schedule.fractions, (0, most)), solver.grid.dtype)
+
+        def block(state: State, health: Health, first: Array, done: Array) -> PyTree:
+            after, trace = solver.advance(state, stream, first, length)
+            offsets = jax.lax.dynamic_slice_in_dim(output_steps, done, most) - first
+            due = (offsets < length) & (done + jnp.arange(most) < len(steps))
+            parts = jnp.where(due, jax.lax.dynamic_slice_in_dim(fractions, done, most), 0)
+            readings = solver.read(
+                trace, jnp.where(due, offsets, 0), None if self.schedule.on_nodes else parts
+            )
+            health = health.after_block(solver, state, after, trace, first, length)
+            return after, health, readings, due.sum()
+
+        def record(carry: PyTree, _: None) -> tuple[PyTree, None]:
+            state, health, first, done, outputs = carry
+            state, health, readings, count = block(state, health, first, done)
+            outputs = {
+                name: jax.lax.dynamic_update_slice_in_dim(outputs[name], rows, done, axis=0)
+                for name, rows in readings.items()
+            }
+            return (state, health, first + length, done + count, outputs), None
+
+        state, zero = solver.start(stream), jnp.zeros((), int)
+        carry = (state, Health.of(solver, state), zero, zero)
+        block = jax.checkpoint(block, prevent_cse=False)
+        outputs = {
+            name: jnp.zeros((len(steps) + most, *rows.shape[1:]), rows.dtype)
+            for name, rows in jax.eval_shape(block, *carry)[2].items()
+        }
+        (_, health, _, _, outputs), _ = jax.lax.scan(record, (*carry, outputs), length=int(blocks))
+        outputs = {name: rows[: len(steps)] for name, rows in outputs.items()}
+        nodes = steps + (np.array(self.schedule.fractions) > 0)
+        return outputs, health.after_reading(outputs["total"] + outputs["births"], nodes)

@@ -1,0 +1,1 @@
+"""What is simulated: models, rates and starts. No stepping."""

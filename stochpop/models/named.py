@@ -1,0 +1,139 @@
+"""The stage models that have names in the literature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stochpop.core.checks import NON_NEGATIVE
+from stochpop.core.errors import InputError
+from stochpop.core.parameters import (
+    Checked,
+    Declaration,
+    Number,
+    NumberOrFunction,
+    convert,
+    parameter,
+)
+from stochpop.core.programs import Now
+from stochpop.core.tracing import replace
+from stochpop.models.stage import StageModel
+from stochpop.noise.base import Noise, Sum, check_noise
+
+
+class Ricker(Checked):
+    fecundity: Number = parameter(NON_NEGATIVE)
+    crowding: Number = parameter(NON_NEGATIVE)
+
+    def __call__(self, now: Now) -> Array:
+        return self.fecundity * jnp.exp(-self.crowding * now.adults)
+
+
+class Eaten(Checked):
+    juvenile_mortality: Number = parameter(NON_NEGATIVE)
+    predation: Number = parameter(NON_NEGATIVE)
+
+    def __call__(self, now: Now) -> Array:
+        return self.juvenile_mortality + self.predation * now.adults
+
+
+class Fed(Checked):
+    adult_mortality: Number = parameter(NON_NEGATIVE)
+    benefit: Number = parameter(NON_NEGATIVE)
+
+    def __call__(self, now: Now) -> Array:
+        return self.adult_mortality - self.benefit * now.juveniles
+
+
+class OfOneQuantity(eqx.Module):
+    rate: Callable[[Array], Array]
+    quantity: str = eqx.field(static=True)
+
+    def __call__(self, now: Now) -> Array:
+        return self.rate(getattr(now, self.quantity))
+
+
+def nicholson(
+    fecundity: Number,
+    crowding: Number,
+    juvenile_mortality: NumberOrFunction,
+    adult_mortality: NumberOrFunction,
+    maturation: Number,
+    noise: Noise | None = None,
+) -> StageModel:
+    """Nicholson's blowflies: fertility is fecundity × exp(−crowding × adults)."""
+    fertility = Ricker(fecundity, crowding)
+    return StageModel(fertility, juvenile_mortality, adult_mortality, maturation, noise)
+
+
+def additive_nicholson(
+    fecundity: Number,
+    crowding: Number,
+    juvenile_mortality: NumberOrFunction,
+    adult_mortality: NumberOrFunction,
+    maturation: Number,
+    noise: Noise | None = None,
+) -> StageModel:
+    """The customary model that appends A dν to Nicholson's delay equation, for comparison.
+
+    Its recruits do not carry the noise that they lived through as juveniles, so it is
+    `nicholson` with every term moved to the adults.
+    """
+    check_noise(noise)
+    terms = () if noise is None else noise.terms
+    if any(term.on == "juveniles" for term in terms):
+        raise InputError(
+            "on = 'juveniles' is not valid in additive_nicholson, whose noise is on adults; "
+            "use nicholson."
+        )
+    moved = tuple(replace(term, on="adults") if term.on == "all" else term for term in terms)
+    noise = Sum(moved) if len(moved) > 1 else next(iter(moved), None)
+    return nicholson(fecundity, crowding, juvenile_mortality, adult_mortality, maturation, noise)
+
+
+def cannibalism(
+    fecundity: Number,
+    crowding: Number,
+    juvenile_mortality: Number,
+    adult_mortality: Number,
+    maturation: Number,
+    noise: Noise | None = None,
+    *,
+    predation: Number,
+    benefit: Number,
+) -> StageModel:
+    """Nicholson's model with adults that eat juveniles.
+
+    Juveniles die at juvenile_mortality + predation × adults, and adults at
+    adult_mortality − benefit × juveniles, which is not kept from going negative.
+    """
+    eaten, fed = Eaten(juvenile_mortality, predation), Fed(adult_mortality, benefit)
+    return nicholson(fecundity, crowding, eaten, fed, maturation, noise)
+
+
+def recruitment_delayed(
+    fertility: NumberOrFunction,
+    juvenile_mortality: NumberOrFunction,
+    adult_mortality: NumberOrFunction,
+    maturation: Number,
+    noise: Noise | None = None,
+) -> StageModel:
+    """The model in which the adults' equation stands alone.
+
+    `fertility` and `adult_mortality` are numbers or functions of the number of adults, and
+    `juvenile_mortality` is a number or a function of time.
+    """
+
+    def of(quantity: str, name: str, rate: Any) -> Any:
+        rate = convert(name, rate, Declaration(NON_NEGATIVE, (quantity,)))
+        return OfOneQuantity(rate, quantity) if callable(rate) else rate
+
+    return StageModel(
+        of("adults", "fertility", fertility),
+        of("time", "juvenile_mortality", juvenile_mortality),
+        of("adults", "adult_mortality", adult_mortality),
+        maturation,
+        noise,
+    )

@@ -1,0 +1,1 @@
+"""Noise processes, their Doléans–Dade factors and counter-based draws."""

@@ -1,0 +1,70 @@
+"""Counter-based random words: a draw is a pure function of the seed, a stream, a path and a step.
+
+Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, 2011) is written out here, rather than called
+through `jax.random`, because it then fuses with the arithmetic that follows it.
+"""
+
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, UInt32
+
+from stochpop.core.checks import as_whole
+from stochpop.core.errors import InputError
+from stochpop.core.tracing import is_traced
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: Any, counter: Any) -> Words:
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + keys[0], counter[1] + keys[1]
+    for round_ in range(20):
+        rotation = _ROTATIONS[round_ % 8]
+        left = jax.lax.add(*jnp.broadcast_arrays(left, right))
+        right = ((right << rotation) | (right >> (32 - rotation))) ^ left
+        if round_ % 4 == 3:
+            injection = round_ // 4 + 1
+            left += keys[injection % 3]
+            right += keys[(injection + 1) % 3] + np.uint32(injection)
+    return left, right
+
+
+def as_key(seed: Any) -> UInt32[Any, "2"]:
+    """The two key words of a whole number, traced or not, or of a `jax.random.key`."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape == ():
+            return jax.random.key_data(seed)[:2]
+    elif not is_traced(seed):
+        return np.array(divmod(as_whole("seed", seed, 0, 2**63 - 1), 2**32), np.uint32)
+    elif jnp.shape(seed) == () and jnp.issubdtype(seed.dtype, jnp.integer):
+        return jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)
+    raise InputError(f"seed = {seed!r} is not valid; give one whole number.")
+
+
+class Stream(eqx.Module):
+    """Independent random words for some paths."""
+
+    key: UInt32[Array, "2"]
+    paths: UInt32[Array, " paths"]
+    purpose: str = eqx.field(static=True, default="")
+
+    def child(self, purpose: str) -> "Stream":
+        return Stream(self.key, self.paths, f"{self.purpose}/{purpose}")
+
+    def words(self, counter: ArrayLike, index: ArrayLike = 0) -> Words:
+        """Two words for each path and counter; `index` numbers further draws on one counter."""
+        label = np.uint32(zlib.crc32(self.purpose.encode()))
+        # A key is one number for all paths, so there is nothing to fuse and JAX's copy will do.
+        key = jax.extend.random.threefry_2x32(
+            self.key, jnp.stack([label, jnp.asarray(index).astype(jnp.uint32)])
+        )
+        return threefry(key, (self.paths, jnp.asarray(counter).astype(jnp.uint32)))

@@ -1,0 +1,88 @@
+"""A noise path supplied by the user."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from stochpop.core.checks import FINITE, NON_NEGATIVE, as_increasing, check_length
+from stochpop.core.errors import InputError
+from stochpop.core.grid import Grid
+from stochpop.core.parameters import Number, NumberOrFunction, parameter
+from stochpop.core.tracing import replace
+from stochpop.noise.base import Term, stage_field
+from stochpop.noise.generator import Stream
+from stochpop.noise.samplers import row
+
+
+class NoisePath(Term):
+    """A given path of Z in dν = γ dZ, such as accumulated weather, straight between its points.
+
+    A rise of Z by 0.1 multiplies the population by exp(0.1 γ), so a series of rates must be
+    accumulated first.
+
+    Args:
+        times: Increasing times that cover the run.
+        values: Z at those times: one row for all paths, or one row for each path.
+        on: "all", "juveniles" or "adults".
+        intensity: γ, a number or a function of `now`.
+        variance: Z's quadratic variation per unit of time, for Itô's correction. Leave it 0 for
+            measurements, and set it to 1 if the values sample a standard Brownian motion.
+    """
+
+    times: tuple[float, ...] = eqx.field(
+        static=True, converter=lambda times: tuple(as_increasing("times", times).tolist())
+    )
+    values: Float[Array, "*paths times"] = parameter(FINITE, dimensions=(1, 2))
+    on: str = stage_field()
+    intensity: NumberOrFunction = parameter(FINITE, arguments=("now",), default=1.0)
+    variance: Number = parameter(NON_NEGATIVE, default=0.0)
+    kind: ClassVar[str] = "path"
+
+    def __check_init__(self) -> None:
+        check_length("values", self.values, len(self.times), "time")
+        if len(self.times) < 2:
+            raise InputError(f"times = {list(self.times)} is not a path; give at least two.")
+
+    def for_run(self, grid: Grid, paths: int) -> "NoisePath":
+        slack = 1e-6 * grid.dt
+        if self.times[0] > grid.start + slack or self.times[-1] < grid.end - slack:
+            raise InputError(
+                f"the noise path covers times {self.times[0]:g} to {self.times[-1]:g}, but the "
+                f"run covers {grid.start:g} to {grid.end:g}; extend the path or shorten the run."
+            )
+        if self.values.ndim == 2 and len(self.values) < paths:
+            raise InputError(
+                f"the noise path has {len(self.values)} rows, but paths = {paths}; "
+                "give a row for each path, or a flat list for all of them."
+            )
+        # Subtracting the start before rounding to float32 keeps the increments of a large Z.
+        return replace(self, values=self.values - self.values[..., :1])
+
+    def shocks(
+        self, stream: Stream, grid: Grid, first: Array, steps: int
+    ) -> Callable[[Array], Array]:
+        nodes = first + jnp.arange(steps + 1)[:, None]
+        increments = jnp.diff(self._at(stream, grid, nodes.astype(grid.dtype)), axis=0)
+        return lambda step: row(increments, step - first)
+
+    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
+        node = step.astype(grid.dtype)
+        return self._at(stream, grid, node + fraction) - self._at(stream, grid, node)
+
+    def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+        intensity = self.intensity(now)
+        return intensity * shock - intensity**2 * self.variance * duration / 2
+
+    def _at(self, stream: Stream, grid: Grid, position: Array) -> Array:
+        """Z at positions counted in steps. The last step may overhang, and Z stays level there."""
+        points = (np.array(self.times) - grid.start) / grid.dt
+        knots = jnp.asarray(points, grid.dtype)
+        left = jnp.clip(jnp.searchsorted(knots, position, side="right") - 1, 0, len(points) - 2)
+        share = jnp.clip((position - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)
+        rows = (jnp.broadcast_to(stream.paths, (*[1] * (left.ndim - 1), len(stream.paths))),)
+        before, after = (self.values[(*rows[: self.values.ndim - 1], i)] for i in (left, left + 1))
+        return before + share * (after - before)

@@ -1,0 +1,130 @@
+"""Catastrophes and bonanzas at the times of a Poisson process."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from stochpop.core.checks import JUMP, NON_NEGATIVE, Limit, Range
+from stochpop.core.errors import InputError
+from stochpop.core.grid import Grid
+from stochpop.core.parameters import Distribution, Number, NumberOrFunction, parameter
+from stochpop.core.tracing import is_traced, replace
+from stochpop.noise.base import Term, stage_field
+from stochpop.noise.distributions import draw
+from stochpop.noise.generator import Stream
+from stochpop.noise.samplers import LARGEST_POISSON_MEAN, at_step, by_step, poisson_pair, uniform
+
+
+class _Jumps(NamedTuple):
+    """How many jumps a step has. Each has two words: one for its time and one for its size."""
+
+    count: Array
+    stream: Stream
+    step: Array
+    fraction: Array | None
+
+
+class Poisson(Term):
+    """Jumps: at each event the population is multiplied by 1 + `intensity` × `jump`.
+
+    Jumps are not compensated, so catastrophes lower the mean.
+
+    Args:
+        rate: Events per unit of time. It has no pathwise gradient, and asking for one is refused.
+        jump: The relative change, above -1. A number, a function of `now`, or one of
+            `sp.distributions`, drawn anew for each event.
+        on: "all", "juveniles" or "adults".
+        intensity: A number or a function of `now` that scales every jump.
+    """
+
+    rate: Number = parameter(NON_NEGATIVE)
+    jump: NumberOrFunction = parameter(JUMP, arguments=("now",), random=True)
+    on: str = stage_field()
+    intensity: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), default=None)
+    kind: ClassVar[str] = "poisson"
+
+    def for_run(self, grid: Grid, paths: int) -> "Poisson":
+        return replace(self, rate=_refuse_gradient(self.rate) if is_traced(self.rate) else self.rate)
+
+    def limits(self, grid: Grid) -> list[Limit]:
+        most = LARGEST_POISSON_MEAN / grid.dt
+        remedy = f"at dt = {grid.dt:g} it can be at most {most:g}, so lower dt"
+        return [Limit("the Poisson rate", self.rate, Range(remedy, high=most))]
+
+    def shocks(
+        self, stream: Stream, grid: Grid, first: Array, steps: int
+    ) -> Callable[[Array], _Jumps]:
+        sample = functools.partial(poisson_pair, mean=self.rate * grid.dt)
+        count = by_step(sample, stream, first, steps)
+        return lambda step: _Jumps(count(step), stream.child("jumps"), step, None)
+
+    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> _Jumps:
+        count = at_step(functools.partial(poisson_pair, mean=self.rate * grid.dt), stream, step)
+        return _Jumps(count, stream.child("jumps"), step, fraction)
+
+    def log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Any) -> Array:
+        intensity = jnp.ones_like(now["time"]) if self.intensity is None else self.intensity(now)
+        if isinstance(self.jump, Distribution):
+            return _sum_random_jumps((self.jump, intensity), shock)
+        count = shock.count if shock.fraction is None else _sum_jumps(lambda _: 1.0, shock)
+        return count * _log_factor(intensity * self.jump(now))
+
+
+def _log_factor(jump: Array) -> Array:
+    # A jump of exactly -1 would pass for an extinction; NaN gets it reported.
+    return jnp.where(jump > -1, jnp.log1p(jump), jnp.nan)
+
+
+def _sum_jumps(value: Callable[[Array], Any], jumps: _Jumps) -> Array:
+    """Add up `value(word)` over the jumps that have happened."""
+    dtype = jumps.count.dtype
+
+    def add(index: Array, total: Array) -> Array:
+        when, size = jumps.stream.words(jumps.step, index)
+        happened = index.astype(dtype) < jumps.count
+        if jumps.fraction is not None:
+            happened &= uniform(when, dtype) <= jumps.fraction
+        return total + jnp.where(happened, value(size), 0)
+
+    return jax.lax.fori_loop(0, jumps.count.max().astype(int), add, jnp.zeros_like(jumps.count))
+
+
+def _sum_log_factors(parameters: PyTree, jumps: _Jumps) -> Array:
+    size, intensity = parameters
+    dtype = jumps.count.dtype
+    return _sum_jumps(lambda word: _log_factor(intensity * draw(size, word, dtype)), jumps)
+
+
+_sum_random_jumps = jax.custom_jvp(_sum_log_factors)
+
+
+@_sum_random_jumps.defjvp
+def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """A loop of unknown length has no reverse pass, but its few slopes can be found forwards."""
+    parameters, jumps = primals
+    leaves, structure = jax.tree.flatten(parameters)
+
+    def shifted(shifts: Array) -> Array:
+        moved = [leaf + shift for leaf, shift in zip(leaves, shifts, strict=True)]
+        return _sum_log_factors(jax.tree.unflatten(structure, moved), jumps)
+
+    slopes = jax.jacfwd(shifted)(jnp.zeros(len(leaves), jumps.count.dtype))
+    change = sum(slopes[..., i] * each for i, each in enumerate(jax.tree.leaves(tangents[0])))
+    return _sum_random_jumps(parameters, jumps), change
+
+
+@jax.custom_jvp
+def _refuse_gradient(rate: Array) -> Array:
+    return rate
+
+
+@_refuse_gradient.defjvp
+def _raise_refusal(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    raise InputError(
+        "the Poisson rate has no pathwise gradient, because a path does not change until a jump "
+        "appears; hold it fixed with jax.lax.stop_gradient, or compare runs at two rates."
+    )

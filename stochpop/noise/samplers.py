@@ -1,0 +1,136 @@
+"""Uniform, normal, Poisson and gamma variables from random words, without rejection.
+
+Both precisions use the same 32 bits a draw, so that a seed gives one path in either.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
+from numpy.polynomial import chebyshev
+
+from stochpop.noise.generator import Stream, Words
+
+LARGEST_POISSON_MEAN = 10.0
+_MOST_JUMPS = 48  # exceeded with probability 1e-18 at the largest mean
+_NORMAL_REACH = 6.8  # Box and Muller's radius at the smallest uniform is 6.77
+
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(7)]
+_COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]
+
+
+def uniform(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+    """In (0, 1], with steps of 2^-32 near 0, where the tails come from."""
+    return (word.astype(dtype) + 0.5) * 2.0**-32
+
+
+def normal_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
+    """Two independent standard normals, by Box and Muller's method.
+
+    They travel as one complex number because XLA computes each output array in a loop of its
+    own, which would run the generator twice.
+    """
+    radius = jnp.sqrt(-2 * jnp.log(uniform(words[0], dtype)))
+    signed = jax.lax.bitcast_convert_type(words[1], jnp.int32)
+    angle = ((signed >> 1).astype(dtype) + 0.5) * (math.pi * 2.0**-31)
+    if dtype == np.float32:
+        # On half a circle these series are exact to float32, and unlike XLA's they vectorise.
+        sine, cosine = angle * _series(_SINE, angle**2), _series(_COSINE, angle**2)
+    else:
+        sine, cosine = jnp.sin(angle), jnp.cos(angle)
+    return jax.lax.complex(radius * sine, radius * jnp.where((signed & 1) == 1, cosine, -cosine))
+
+
+def poisson_pair(words: Words, mean: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """Two independent Poisson counts, by inversion, with one pass for each count that occurs."""
+    mean = jax.lax.stop_gradient(jnp.atleast_1d(mean))
+    counts = np.arange(1, _MOST_JUMPS + 1)
+    log_factorials = np.cumsum(np.log(counts))[:, None].astype(mean.dtype)
+    masses = jnp.exp(counts[:, None].astype(mean.dtype) * jnp.log(mean) - mean - log_factorials)
+    uniforms = jax.lax.complex(uniform(words[0], mean.dtype), uniform(words[1], mean.dtype))
+    smallest = jnp.minimum(uniforms.real, uniforms.imag).min()
+
+    def tail(count: Array) -> Array:
+        return jnp.where(counts[:, None] >= count, masses, 0).sum(0)
+
+    def count_up(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, level, total = state
+        reached = [(part < level).astype(mean.dtype) for part in (uniforms.real, uniforms.imag)]
+        return count + 1, tail(count + 1), total + jax.lax.complex(*reached)
+
+    one = jnp.ones((), int)
+    state = (one, tail(one), jnp.zeros_like(uniforms))
+    return jax.lax.while_loop(lambda state: smallest < state[1].max(), count_up, state)[2]
+
+
+def by_step(
+    sample: Callable[[Words], Complex[Array, "..."]], stream: Stream, first: Array, steps: int
+) -> Callable[[Array], Float[Array, " paths"]]:
+    """Draw for a block of steps, two steps to a counter, and return the way to look one up."""
+    pairs = sample(stream.words(first // 2 + jnp.arange(steps // 2 + 1)[:, None]))
+    return lambda step: _half(row(pairs, (step >> 1) - (first >> 1)), step)
+
+
+def at_step(
+    sample: Callable[[Words], Complex[Array, "..."]], stream: Stream, step: Array
+) -> Float[Array, "... paths"]:
+    """What `by_step` gives at these steps."""
+    return _half(sample(stream.words(step >> 1)), step)
+
+
+def row(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def log_gamma(normal: Array, uniform: Array, spread: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Logarithms of gamma variables of mean 1 and standard deviation `spread`.
+
+    Gamma(k) is Gamma(k + 1) times a uniform to the power 1/k, and the quantiles of Gamma(k + 1)
+    are smooth enough in the normal score to be one polynomial. So the gradient is pathwise and
+    cheap, which that of a rejection sampler is not.
+    """
+    variance = spread**2
+    scale = spread / jnp.sqrt(1 + variance)
+    table = jnp.asarray(_gamma_quantiles(), normal.dtype)
+    coefficients = _chebyshev(table.T[:, :, None], jnp.atleast_1d(2 * scale - 1))
+    score = _chebyshev(coefficients, normal / _NORMAL_REACH)
+    return jnp.log1p(variance) + scale * score + variance * jnp.log(uniform)
+
+
+@functools.cache
+def _gamma_quantiles() -> Float[np.ndarray, "score scale"]:
+    """Chebyshev coefficients of √a · log(quantile / a) in the normal score and in 1/√a."""
+    from scipy import special
+
+    scores, scales = chebyshev.chebpts1(24), chebyshev.chebpts1(20)
+    normal, scale = _NORMAL_REACH * scores[:, None], (scales + 1) / 2
+    shape, tail = scale**-2, special.ndtr(-np.abs(normal))
+    quantile = np.where(
+        normal < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)
+    )
+    by_score = chebyshev.chebfit(scores, np.log(quantile / shape) / scale, len(scores) - 1)
+    return chebyshev.chebfit(scales, by_score.T, len(scales) - 1).T
+
+
+def _chebyshev(coefficients: Array, point: Array) -> Array:
+    later: ArrayLike = 0.0
+    current = coefficients[-1]
+    for coefficient in coefficients[-2:0:-1]:
+        current, later = coefficient + 2 * point * current - later, current
+    return coefficients[0] + point * current - later
+
+
+def _series(coefficients: list[float], point: Array) -> Array:
+    total = coefficients[-1] * point
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * point
+    return total + coefficients[0]
+
+
+def _half(pair: Complex[Array, "..."], step: Array) -> Float[Array, "..."]:
+    return jnp.where((step & 1) == 0, pair.real, pair.imag)

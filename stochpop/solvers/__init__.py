@@ -1,0 +1,1 @@
+"""One pure stepper for each kind of model, all behind `base.Solver`."""
