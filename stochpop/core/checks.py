@@ -41,6 +41,7 @@ class Limit(NamedTuple):
 FINITE = Range("give a finite number")
 POSITIVE = Range("give a finite number above 0", 0)
 NON_NEGATIVE = Range("give a finite number that is 0 or more", 0, closed=True)
+SHARE = Range("give a number from 0 to 1", 0, closed=True, high=1)
 JUMP = Range("give a finite relative change above -1, such as -0.6 to kill 60%", -1)
 
 

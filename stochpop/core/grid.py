@@ -22,6 +22,7 @@ class Grid:
     dt: float
     steps: int
     dtype: np.dtype
+    traced: bool = False  # whether the run may be differentiated
 
     def time(self, step: ArrayLike, fraction: ArrayLike = 0.0) -> Float[Array, "..."]:
         # Blocks may run past the last step, where a user's rate need not be defined.
@@ -57,7 +58,7 @@ def lay_out(start: float, times: Any, dt: float, dtype: np.dtype) -> tuple[Grid,
     if position[-1] > _MOST_STEPS:
         raise InputError(
             f"reaching time {values[-1]:g} in steps of {dt:g} takes {position[-1]:.2g} steps, "
-            f"more than {_MOST_STEPS:.0e}; raise dt (and a maturation shorter than dt) or end sooner."
+            f"more than {_MOST_STEPS:.0e}; raise dt (or a maturation below it) or end sooner."
         )
     steps = np.floor(position).astype(int)
     schedule = Schedule(*(tuple(each.tolist()) for each in (values, steps, position - steps)))

@@ -3,16 +3,16 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
-from stochpop.core.checks import FINITE, Limit, Range, as_numbers
+from stochpop.core.checks import FINITE, Range, as_fixed, as_increasing, as_numbers
 from stochpop.core.errors import InputError
-from stochpop.core.tracing import known
+from stochpop.core.tracing import arrays_for, known
 
 # Anything a user may give for one number: its kind is checked when the module is built.
 Number: TypeAlias = Any
@@ -32,6 +32,18 @@ def parameter(allowed: Range, *, default: Any = dataclasses.MISSING, **declared:
     return eqx.field(default=default, metadata={"declared": Declaration(allowed, **declared)})
 
 
+def fixed_number(name: str, allowed: Range) -> Any:
+    """A field of one number that shapes the computation, and so is never traced."""
+    return eqx.field(static=True, converter=lambda value: as_fixed(name, value, allowed))
+
+
+def fixed_series(name: str, allowed: Range = FINITE) -> Any:
+    """Likewise, a field of increasing numbers."""
+    return eqx.field(
+        static=True, converter=lambda values: tuple(as_increasing(name, values, allowed).tolist())
+    )
+
+
 class Checked(eqx.Module):
     """A module that converts and checks its `parameter` fields when it is built."""
 
@@ -44,15 +56,23 @@ class Checked(eqx.Module):
 
     def __repr__(self) -> str:
         shown = {
-            field.name: _show(getattr(self, field.name))
-            for field in dataclasses.fields(self)
-            if getattr(self, field.name) is not None
+            field.name: show(getattr(self, field.name))
+            for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
+            if field.init and getattr(self, field.name) is not None
         }
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 
 class Distribution(Checked):
     """The law of a random number."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, PerPath):
+                raise InputError(
+                    f"{name} = {value!r} is not valid in a distribution; give a number."
+                )
+        super().__post_init__()
 
     @abc.abstractmethod
     def quantile(self, below: Array, above: Array) -> Array:
@@ -61,6 +81,27 @@ class Distribution(Checked):
     @abc.abstractmethod
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest value that can be drawn."""
+
+
+class PerPath(Checked):
+    """In place of a number: a parameter that differs between paths and is fixed along each.
+
+    Args:
+        source: One of `sp.distributions`, from which each path draws independently of other
+            parameters; or a list, of which path i takes entry i, starting over at its end.
+            Lists of one length thus keep the correlation of a joint sample.
+    """
+
+    source: Any = parameter(FINITE, dimensions=(1,), random=True)
+    label: str = eqx.field(static=True, default="", init=False)  # names its random stream
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        if isinstance(self.source, Distribution):
+            return self.source.support()
+        return self.source.min(), self.source.max()
+
+    def __repr__(self) -> str:
+        return f"PerPath({show(self.source)})"
 
 
 class Rate(eqx.Module):
@@ -83,21 +124,33 @@ class Rate(eqx.Module):
         return self.function(*arguments, **self.parameters)
 
     def __repr__(self) -> str:
-        values = "".join(f", {name}={_show(value)}" for name, value in self.parameters.items())
+        values = "".join(f", {name}={show(value)}" for name, value in self.parameters.items())
         return f"Rate({getattr(self.function, '__name__', 'function')}{values})"
 
 
 def convert(name: str, value: Any, declared: Declaration) -> Any:
     """What a module stores for a value given by the user."""
-    if isinstance(value, Distribution) and declared.random:
-        if (support := known(value.support())) is not None:
-            declared.allowed.check(f"the lowest {name}", support[0])
+    if isinstance(value, Distribution) and not declared.random:
+        raise InputError(
+            f"{name} = {value!r} is a distribution; to draw it once for each path, "
+            "put it in sp.PerPath(...)."
+        )
+    if isinstance(value, Distribution) or (isinstance(value, PerPath) and 0 in declared.dimensions):
+        if (support := known(extremes(value))) is not None:
+            declared.allowed.check(f"a possible {name}", support)
         return value
     if not (callable(value) and declared.arguments):
         return as_numbers(name, value, declared.allowed, declared.dimensions)
     rate = value if isinstance(value, eqx.Module) else Rate(value)
     check_signature(name, rate, declared.arguments)
     return rate
+
+
+def extremes(value: Any) -> Any:
+    """A number or an array as it is; for a random value, its least and its greatest."""
+    if isinstance(value, (Distribution, PerPath)):
+        return arrays_for(value).asarray(value.support())
+    return np.float64(value) if isinstance(value, float) else value
 
 
 def check_signature(name: str, rate: Any, arguments: tuple[str, ...]) -> None:
@@ -115,22 +168,7 @@ def check_signature(name: str, rate: Any, arguments: tuple[str, ...]) -> None:
         ) from None
 
 
-def declared_limits(tree: PyTree) -> Iterator[Limit]:
-    """Every number that a `Checked` module in the tree declares, with its range."""
-    if isinstance(tree, (tuple, list)):
-        for item in tree:
-            yield from declared_limits(item)
-    elif isinstance(tree, eqx.Module):
-        for field in dataclasses.fields(tree):
-            value, declared = getattr(tree, field.name), field.metadata.get("declared")
-            if declared and isinstance(value, Distribution):
-                yield Limit(f"the lowest {field.name}", value.support()[0], declared.allowed)
-            elif declared and eqx.is_array_like(value):
-                yield Limit(field.name, value, declared.allowed)
-            yield from declared_limits(value)
-
-
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     if isinstance(value, tuple) and all(isinstance(item, float) for item in value):
         value = np.array(value)
     if isinstance(value, np.ndarray):

@@ -19,26 +19,24 @@ from stochpop.core.tracing import is_compiling, is_traced
 def precision(dtype: Any, inputs: PyTree = None) -> Iterator[np.dtype]:
     """Make `dtype` available in this thread. None means JAX's default."""
     dtype = _as_dtype(dtype)
-    if dtype == np.float32 or jax.config.jax_enable_x64:
+    if dtype == np.float32 or jax.enable_x64.value:
         yield dtype
         return
     if is_traced(inputs) or is_compiling():
-        refuse_float64()
+        raise InputError(
+            "dtype = 'float64' under jit, vmap or grad needs float64 in the caller too; "
+            "put the whole call inside `with jax.enable_x64(True):`."
+        )
     with jax.enable_x64(True):
         yield dtype
-
-
-def refuse_float64() -> None:
-    raise InputError(
-        "dtype = 'float64' under jit, vmap or grad needs float64 in the caller too; "
-        "put the whole call inside `with jax.enable_x64(True):`."
-    )
 
 
 def in_precision(tree: PyTree, dtype: np.dtype) -> PyTree:
     """The tree with its numbers in `dtype`. Programs keep the types that they were traced with."""
 
     def cast(leaf: Any) -> Any:
+        if isinstance(leaf, Program):
+            return leaf
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
             return leaf
         if is_traced(leaf):

@@ -16,7 +16,7 @@ from jax.extend.core import Literal, Var
 from jaxtyping import Array, PyTree
 
 from stochpop.core.errors import InputError, suggest
-from stochpop.core.parameters import Checked
+from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath
 from stochpop.core.tracing import replace
 
 _NOT_TRACEABLE = (
@@ -106,10 +106,8 @@ def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree
             if not (declared and declared.arguments):
                 changes[field.name] = trace_rates(value, quantities, dtype)
             elif callable(value):
-                changes[field.name] = _trace(
-                    field.name, value, declared.arguments, quantities, dtype
-                )
-            elif not declared.random or eqx.is_array_like(value):
+                changes[field.name] = _trace(field.name, value, declared, quantities, dtype)
+            elif not isinstance(value, Distribution):
                 changes[field.name] = Constant(value)
         return replace(node, **changes)
 
@@ -117,10 +115,13 @@ def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree
 
 
 def _trace(
-    name: str, rate: Any, arguments: tuple[str, ...], quantities: tuple[str, ...], dtype: Any
+    name: str, rate: Any, declared: Declaration, quantities: tuple[str, ...], dtype: Any
 ) -> Program:
-    numbers, rest = eqx.partition(rate, eqx.is_array)
-    parameters, structure = jax.tree.flatten(numbers)
+    leaves, structure = jax.tree.flatten(rate, is_leaf=lambda node: isinstance(node, PerPath))
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, PerPath) or eqx.is_array(leaf)]
+    parameters = [leaves[place] for place in places]
+    examples = [np.zeros((), dtype) if isinstance(each, PerPath) else each for each in parameters]
+    arguments = declared.arguments
     direct = tuple(argument for argument in arguments if argument != "now")
     offered = (*direct, *quantities)
     read = set(direct)
@@ -128,15 +129,19 @@ def _trace(
     def call(parameters: list[Array], inputs: list[Array]) -> Array:
         values = dict(zip(offered, inputs, strict=True))
         now = Now({quantity: values[quantity] for quantity in quantities})
-        function = eqx.combine(jax.tree.unflatten(structure, parameters), rest)
+        filled = dict(enumerate(leaves)) | dict(zip(places, parameters, strict=True))
+        function = jax.tree.unflatten(structure, filled.values())
         value = function(*(values.get(argument, now) for argument in arguments))
         read.update(now._read)
-        if not eqx.is_array_like(value) or jnp.shape(value) != ():
-            raise InputError(f"{name} returned {value!r}; make it return one number.")
+        value = jnp.asarray(value) if isinstance(value, (list, tuple)) else value
+        if not eqx.is_array_like(value) or jnp.ndim(value) not in declared.dimensions:
+            shown = f"shape {jnp.shape(value)}" if eqx.is_array(value) else repr(value)
+            listed = ", or one for each class" if 1 in declared.dimensions else ""
+            raise InputError(f"{name} returned {shown}; make it return one number{listed}.")
         return jnp.asarray(value, dtype)
 
     try:
-        closed = jax.make_jaxpr(call)(parameters, [np.zeros((), dtype)] * len(offered))
+        closed = jax.make_jaxpr(call)(examples, [np.zeros((), dtype)] * len(offered))
     except _NOT_TRACEABLE as error:
         raise InputError(
             f"{name} cannot be compiled ({type(error).__name__}); write it with jax.numpy in "
@@ -146,10 +151,11 @@ def _trace(
     jaxpr, variables, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        kind = atom.aval
+        if not (isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, jnp.floating)):
             return atom
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
-        variables.append(Var(atom.aval))
+        constants.append(np.asarray(atom.val, kind.dtype))
+        variables.append(Var(kind))
         return variables[-1]
 
     equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]
@@ -157,8 +163,9 @@ def _trace(
     inputs = dict(zip(offered, jaxpr.invars[len(parameters) :], strict=True))
     reads = tuple(quantity for quantity in offered if quantity in read)
     variables += [*jaxpr.invars[: len(parameters)], *(inputs[quantity] for quantity in reads)]
-    jaxpr = type(jaxpr)([], variables, outputs, equations, jaxpr.effects)
-    ranks = (*map(np.ndim, parameters), *(0 for _ in reads))
+    about = jaxpr.debug_info._replace(arg_names=None)
+    jaxpr = type(jaxpr)([], variables, outputs, equations, jaxpr.effects, about)
+    ranks = (*map(np.ndim, examples), *(0 for _ in reads))
     code = _Code((str(jaxpr), *_inner_constants(jaxpr)), ranks, jaxpr)
     return Program(parameters, constants, reads, code)
 

@@ -38,9 +38,11 @@ class Health(NamedTuple):
         failing = ~jnp.isfinite(total) & (self.failed_at == _NEVER)
 
         def locate() -> tuple[Array, Array]:
-            totals = jnp.concatenate([solver.read(trace, jnp.arange(steps))["total"], total[None]])
-            failed_at = (first + jnp.isfinite(totals).sum(0)).astype(jnp.int32)
-            huge = (totals > float(np.finfo(total.dtype).max) ** 0.75).any(0)
+            pulse = solver.pulse(trace)
+            finite = jnp.where(jnp.isfinite(pulse), steps, jnp.arange(1, steps + 1)[:, None]).min(0)
+            failed_at = (first + finite).astype(jnp.int32)
+            seen = jnp.concatenate([pulse, solver.total(before)[None], total[None]])
+            huge = (seen > float(np.finfo(total.dtype).max) ** 0.75).any(0)
             return jnp.where(failing, failed_at, self.failed_at), self.overflowed | (failing & huge)
 
         failed_at, overflowed = jax.lax.cond(failing.any(), locate, lambda: self[:2])

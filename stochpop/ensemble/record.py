@@ -11,6 +11,7 @@ from stochpop.core.grid import Schedule
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver, SolverChoice, State
+from stochpop.solvers.block import cut_into_blocks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,22 +19,23 @@ class Record:
     schedule: Schedule
 
     def __call__(self, solver: Solver | SolverChoice, stream: Stream) -> tuple[Readings, Health]:
-        return solver.apply(lambda chosen: self._run(chosen, stream))
+        return solver.apply(lambda chosen: self._run(chosen.for_paths(stream), stream))
 
     def _run(self, solver: Solver, stream: Stream) -> tuple[Readings, Health]:
         steps = np.array(self.schedule.steps)
-        # An output belongs to the step that begins at or before it, so that step must be taken.
-        blocks = -(-(steps[-1] + 1) // solver.longest_block)
-        length = int(-(-(steps[-1] + 1) // blocks))
-        most = int(np.unique(steps // length, return_counts=True)[1].max())
+        nodes = steps + (np.array(self.schedule.fractions) > 0)
+        blocks, length, stride = cut_into_blocks(solver, int(np.gcd.reduce(steps)))
+        owners = np.maximum(nodes - 1, 0) // length
+        most = int(np.unique(owners, return_counts=True)[1].max())
         # Every block reads `most` outputs. The surplus belongs to later blocks, which overwrite it.
         output_steps = jnp.asarray(np.pad(steps, (0, most)), int)
+        output_nodes = jnp.asarray(np.pad(nodes, (0, most), constant_values=2**31 - 1), int)
         fractions = jnp.asarray(np.pad(self.schedule.fractions, (0, most)), solver.grid.dtype)
 
         def block(state: State, health: Health, first: Array, done: Array) -> PyTree:
-            after, trace = solver.advance(state, stream, first, length)
+            after, trace = solver.advance(state, stream, first, length, stride)
             offsets = jax.lax.dynamic_slice_in_dim(output_steps, done, most) - first
-            due = (offsets < length) & (done + jnp.arange(most) < len(steps))
+            due = jax.lax.dynamic_slice_in_dim(output_nodes, done, most) <= first + length
             parts = jnp.where(due, jax.lax.dynamic_slice_in_dim(fractions, done, most), 0)
             readings = solver.read(
                 trace, jnp.where(due, offsets, 0), None if self.schedule.on_nodes else parts
@@ -57,7 +59,6 @@ class Record:
             name: jnp.zeros((len(steps) + most, *rows.shape[1:]), rows.dtype)
             for name, rows in jax.eval_shape(block, *carry)[2].items()
         }
-        (_, health, _, _, outputs), _ = jax.lax.scan(record, (*carry, outputs), length=int(blocks))
+        (_, health, _, _, outputs), _ = jax.lax.scan(record, (*carry, outputs), length=blocks)
         outputs = {name: rows[: len(steps)] for name, rows in outputs.items()}
-        nodes = steps + (np.array(self.schedule.fractions) > 0)
         return outputs, health.after_reading(outputs["total"] + outputs["births"], nodes)

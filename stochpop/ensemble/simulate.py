@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from stochpop.core.checks import as_whole
 from stochpop.core.precision import precision
 from stochpop.core.tracing import audited
-from stochpop.ensemble.chunks import Chunks, map_paths
+from stochpop.ensemble.chunks import Chunks
 from stochpop.ensemble.health import Health
+from stochpop.ensemble.mapping import map_paths
 from stochpop.ensemble.record import Record
 from stochpop.ensemble.run import Run
 from stochpop.models.base import Model
@@ -58,7 +58,7 @@ def simulate(
         chunk_size = as_whole("chunk_size", chunk_size, 1, MOST_PATHS)
     with precision(dtype, (model, start, seed)) as dtype:
         solver, schedule, pending = prepare(model, start, times, dt, paths, dtype)
-        chunks = Chunks.of(paths, chunk_size, progress)
+        chunks = Chunks.of(paths, chunk_size, solver.footprint, progress)
         readings, health = map_paths(Record(schedule), solver, as_key(seed), chunks)
 
         def audit(evidence: tuple[Health, list[np.ndarray]]) -> None:

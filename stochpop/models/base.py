@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked
 from stochpop.noise.base import Noise, check_noise
 
@@ -12,10 +13,17 @@ from stochpop.noise.base import Noise, check_noise
 class Model(Checked):
     """A population's rates and noise. Immutable, and a pytree."""
 
-    noise: eqx.AbstractVar[Noise | None]
+    noise: Noise | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_noise(self.noise)
+
+    def refuse_staged_noise(self, remedy: str) -> None:
+        for term in () if self.noise is None else self.noise.terms:
+            if term.on != "all":
+                raise InputError(
+                    f"noise = {term!r} acts on {term.on}, but this model has no stages; {remedy}."
+                )
 
     @property
     def quantities(self) -> tuple[str, ...]:

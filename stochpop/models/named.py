@@ -48,11 +48,11 @@ class Fed(Checked):
 
 
 class OfOneQuantity(eqx.Module):
-    rate: Callable[[Array], Array]
+    function: Callable[[Array], Array]
     quantity: str = eqx.field(static=True)
 
     def __call__(self, now: Now) -> Array:
-        return self.rate(getattr(now, self.quantity))
+        return self.function(getattr(now, self.quantity))
 
 
 def nicholson(
@@ -65,7 +65,7 @@ def nicholson(
 ) -> StageModel:
     """Nicholson's blowflies: fertility is fecundity × exp(−crowding × adults)."""
     fertility = Ricker(fecundity, crowding)
-    return StageModel(fertility, juvenile_mortality, adult_mortality, maturation, noise)
+    return StageModel(fertility, juvenile_mortality, adult_mortality, maturation, noise=noise)
 
 
 def additive_nicholson(
@@ -135,5 +135,5 @@ def recruitment_delayed(
         of("time", "juvenile_mortality", juvenile_mortality),
         of("adults", "adult_mortality", adult_mortality),
         maturation,
-        noise,
+        noise=noise,
     )

@@ -3,7 +3,6 @@
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.parameters import Number, NumberOrFunction, parameter
 from stochpop.models.base import Model, mark_no_delay
-from stochpop.noise.base import Noise
 
 
 class StageModel(Model):
@@ -24,7 +23,6 @@ class StageModel(Model):
     juvenile_mortality: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
     adult_mortality: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
     maturation: Number = parameter(NON_NEGATIVE)
-    noise: Noise | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from stochpop.core.checks import Limit, check_kind
 from stochpop.core.errors import check_choice
 from stochpop.core.grid import Grid
+from stochpop.core.naming import labels
 from stochpop.core.parameters import Checked
 from stochpop.noise.generator import Stream
 
@@ -34,6 +35,11 @@ class Factors(NamedTuple):
         return {name: log + step[name] for name, log in logs.items()}
 
 
+def _checked_stage(stage: str) -> str:
+    check_choice("on", stage, STAGES)
+    return stage
+
+
 class Noise(Checked):
     """A noise term or a sum of terms. Terms are independent and add with `+`."""
 
@@ -54,7 +60,7 @@ class Term(Noise):
 
     # Names the term's random stream, so changing it changes every seeded result.
     kind: ClassVar[str]
-    on: eqx.AbstractVar[str]
+    on: str = eqx.field(static=True, default="all", kw_only=True, converter=_checked_stage)
 
     @property
     def terms(self) -> tuple["Term", ...]:
@@ -109,10 +115,7 @@ class Sum(Noise):
 
     def named(self) -> Iterator[tuple[str, Term]]:
         """Terms by kind, not position, so that adding a term leaves the others' draws alone."""
-        seen: collections.Counter[str] = collections.Counter()
-        for term in self.parts:
-            seen[term.kind] += 1
-            yield term.kind + (str(seen[term.kind]) if seen[term.kind] > 1 else ""), term
+        return zip(labels(self.parts), self.parts, strict=True)
 
     def shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
@@ -133,16 +136,6 @@ class Sum(Noise):
         shared = sum(logs["all"], jnp.zeros((), now["time"].dtype))
         recruits = jnp.exp(sum(logs["recruits"])) if logs["recruits"] else 1.0
         return Factors(sum(logs["juveniles"], shared), sum(logs["adults"], shared), recruits)
-
-
-def stage_field() -> Any:
-    """The `on` field of a term that the user may confine to one stage."""
-
-    def checked(stage: str) -> str:
-        check_choice("on", stage, STAGES)
-        return stage
-
-    return eqx.field(static=True, default="all", converter=checked)
 
 
 def check_noise(noise: Any, name: str = "noise") -> None:

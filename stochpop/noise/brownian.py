@@ -10,7 +10,7 @@ from jaxtyping import Array
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import NumberOrFunction, parameter
-from stochpop.noise.base import Term, stage_field
+from stochpop.noise.base import Term
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import at_step, by_step, normal_pair
 
@@ -24,7 +24,6 @@ class Brownian(Term):
     """
 
     sigma: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
-    on: str = stage_field()
     kind: ClassVar[str] = "brownian"
 
     def shocks(

@@ -1,16 +1,18 @@
-"""Distributions of random jump sizes."""
+"""Distributions, for the sizes of jumps and for parameters that differ between paths."""
 
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_fixed
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import Distribution, Number, parameter
-from stochpop.core.tracing import arrays_for, known
+from stochpop.core.parameters import Distribution, Number, PerPath, parameter
+from stochpop.core.tracing import Tree, arrays_for, known
+from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
 
 __all__ = ["Empirical", "Exponential", "LogNormal", "Normal", "Uniform"]
@@ -87,7 +89,8 @@ class Empirical(Distribution):
     """One of the observed `values`, each as likely as another."""
 
     values: tuple[float, ...] = eqx.field(
-        static=True, converter=lambda values: tuple(sorted(as_fixed("values", values, FINITE, (1,))))
+        static=True,
+        converter=lambda values: tuple(sorted(as_fixed("values", values, FINITE, (1,)).tolist())),
     )
 
     def quantile(self, below: Array, above: Array) -> Array:
@@ -100,6 +103,19 @@ class Empirical(Distribution):
 
 def draw(distribution: Distribution, word: Array, dtype: Any) -> Array:
     return distribution.quantile(uniform(word, dtype), uniform(~word, dtype))
+
+
+def draw_per_path(tree: Tree, stream: Stream, dtype: Any) -> Tree:
+    """The tree with each `PerPath` replaced by its values for the stream's paths."""
+
+    def realise(node: Any) -> Any:
+        if not isinstance(node, PerPath):
+            return node
+        if isinstance(node.source, Distribution):
+            return draw(node.source, stream.child(f"parameter/{node.label}").words(0)[0], dtype)
+        return jnp.asarray(node.source)[stream.paths % len(node.source)]
+
+    return jax.tree.map(realise, tree, is_leaf=lambda node: isinstance(node, PerPath))
 
 
 def _normal_score(below: Array, above: Array) -> Array:

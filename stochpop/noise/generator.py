@@ -24,12 +24,13 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@jax.jit
 def threefry(key: Any, counter: Any) -> Words:
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + keys[0], counter[1] + keys[1]
     for round_ in range(20):
         rotation = _ROTATIONS[round_ % 8]
-        left = jax.lax.add(*jnp.broadcast_arrays(left, right))
+        left = left + right
         right = ((right << rotation) | (right >> (32 - rotation))) ^ left
         if round_ % 4 == 3:
             injection = round_ // 4 + 1

@@ -3,19 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stochpop.core.checks import FINITE, NON_NEGATIVE, as_increasing, check_length
+from stochpop.core.checks import FINITE, NON_NEGATIVE, check_length
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
-from stochpop.core.parameters import Number, NumberOrFunction, parameter
+from stochpop.core.parameters import Number, NumberOrFunction, fixed_series, parameter
 from stochpop.core.tracing import replace
-from stochpop.noise.base import Term, stage_field
+from stochpop.noise.base import Term
 from stochpop.noise.generator import Stream
-from stochpop.noise.samplers import row
 
 
 class NoisePath(Term):
@@ -33,11 +31,8 @@ class NoisePath(Term):
             measurements, and set it to 1 if the values sample a standard Brownian motion.
     """
 
-    times: tuple[float, ...] = eqx.field(
-        static=True, converter=lambda times: tuple(as_increasing("times", times).tolist())
-    )
+    times: tuple[float, ...] = fixed_series("times")
     values: Float[Array, "*paths times"] = parameter(FINITE, dimensions=(1, 2))
-    on: str = stage_field()
     intensity: NumberOrFunction = parameter(FINITE, arguments=("now",), default=1.0)
     variance: Number = parameter(NON_NEGATIVE, default=0.0)
     kind: ClassVar[str] = "path"
@@ -65,9 +60,7 @@ class NoisePath(Term):
     def shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], Array]:
-        nodes = first + jnp.arange(steps + 1)[:, None]
-        increments = jnp.diff(self._at(stream, grid, nodes.astype(grid.dtype)), axis=0)
-        return lambda step: row(increments, step - first)
+        return lambda step: self.shock_until(stream, grid, step, jnp.ones((), grid.dtype))
 
     def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
         node = step.astype(grid.dtype)
@@ -80,9 +73,12 @@ class NoisePath(Term):
     def _at(self, stream: Stream, grid: Grid, position: Array) -> Array:
         """Z at positions counted in steps. The last step may overhang, and Z stays level there."""
         points = (np.array(self.times) - grid.start) / grid.dt
-        knots = jnp.asarray(points, grid.dtype)
+        knots, position = jnp.asarray(points, grid.dtype), jnp.atleast_1d(position)
         left = jnp.clip(jnp.searchsorted(knots, position, side="right") - 1, 0, len(points) - 2)
         share = jnp.clip((position - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)
-        rows = (jnp.broadcast_to(stream.paths, (*[1] * (left.ndim - 1), len(stream.paths))),)
-        before, after = (self.values[(*rows[: self.values.ndim - 1], i)] for i in (left, left + 1))
+        rows = stream.paths.astype(int).reshape(*[1] * (left.ndim - 1), -1)
+        before, after = (
+            self.values[point] if self.values.ndim == 1 else self.values[rows, point]
+            for point in (left, left + 1)
+        )
         return before + share * (after - before)

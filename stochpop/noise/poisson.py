@@ -13,7 +13,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import Distribution, Number, NumberOrFunction, parameter
 from stochpop.core.tracing import is_traced, replace
-from stochpop.noise.base import Term, stage_field
+from stochpop.noise.base import Term
 from stochpop.noise.distributions import draw
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import LARGEST_POISSON_MEAN, at_step, by_step, poisson_pair, uniform
@@ -22,7 +22,7 @@ from stochpop.noise.samplers import LARGEST_POISSON_MEAN, at_step, by_step, pois
 class _Jumps(NamedTuple):
     """How many jumps a step has. Each has two words: one for its time and one for its size."""
 
-    count: Array
+    number: Array
     stream: Stream
     step: Array
     fraction: Array | None
@@ -43,12 +43,13 @@ class Poisson(Term):
 
     rate: Number = parameter(NON_NEGATIVE)
     jump: NumberOrFunction = parameter(JUMP, arguments=("now",), random=True)
-    on: str = stage_field()
     intensity: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), default=None)
     kind: ClassVar[str] = "poisson"
 
     def for_run(self, grid: Grid, paths: int) -> "Poisson":
-        return replace(self, rate=_refuse_gradient(self.rate) if is_traced(self.rate) else self.rate)
+        return replace(
+            self, rate=_refuse_gradient(self.rate) if is_traced(self.rate) else self.rate
+        )
 
     def limits(self, grid: Grid) -> list[Limit]:
         most = LARGEST_POISSON_MEAN / grid.dt
@@ -70,7 +71,7 @@ class Poisson(Term):
         intensity = jnp.ones_like(now["time"]) if self.intensity is None else self.intensity(now)
         if isinstance(self.jump, Distribution):
             return _sum_random_jumps((self.jump, intensity), shock)
-        count = shock.count if shock.fraction is None else _sum_jumps(lambda _: 1.0, shock)
+        count = shock.number if shock.fraction is None else _sum_jumps(lambda _: 1.0, shock)
         return count * _log_factor(intensity * self.jump(now))
 
 
@@ -81,21 +82,21 @@ def _log_factor(jump: Array) -> Array:
 
 def _sum_jumps(value: Callable[[Array], Any], jumps: _Jumps) -> Array:
     """Add up `value(word)` over the jumps that have happened."""
-    dtype = jumps.count.dtype
+    dtype = jumps.number.dtype
 
     def add(index: Array, total: Array) -> Array:
         when, size = jumps.stream.words(jumps.step, index)
-        happened = index.astype(dtype) < jumps.count
+        happened = index.astype(dtype) < jumps.number
         if jumps.fraction is not None:
             happened &= uniform(when, dtype) <= jumps.fraction
         return total + jnp.where(happened, value(size), 0)
 
-    return jax.lax.fori_loop(0, jumps.count.max().astype(int), add, jnp.zeros_like(jumps.count))
+    return jax.lax.fori_loop(0, jumps.number.max().astype(int), add, jnp.zeros_like(jumps.number))
 
 
 def _sum_log_factors(parameters: PyTree, jumps: _Jumps) -> Array:
     size, intensity = parameters
-    dtype = jumps.count.dtype
+    dtype = jumps.number.dtype
     return _sum_jumps(lambda word: _log_factor(intensity * draw(size, word, dtype)), jumps)
 
 
@@ -103,7 +104,7 @@ _sum_random_jumps = jax.custom_jvp(_sum_log_factors)
 
 
 @_sum_random_jumps.defjvp
-def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
     """A loop of unknown length has no reverse pass, but its few slopes can be found forwards."""
     parameters, jumps = primals
     leaves, structure = jax.tree.flatten(parameters)
@@ -112,7 +113,7 @@ def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, A
         moved = [leaf + shift for leaf, shift in zip(leaves, shifts, strict=True)]
         return _sum_log_factors(jax.tree.unflatten(structure, moved), jumps)
 
-    slopes = jax.jacfwd(shifted)(jnp.zeros(len(leaves), jumps.count.dtype))
+    slopes = jax.jacfwd(shifted)(jnp.zeros(len(leaves), jumps.number.dtype))
     change = sum(slopes[..., i] * each for i, each in enumerate(jax.tree.leaves(tangents[0])))
     return _sum_random_jumps(parameters, jumps), change
 

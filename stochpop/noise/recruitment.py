@@ -1,9 +1,10 @@
 """Gamma noise on recruitment."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import equinox as eqx
 from jaxtyping import Array
 
 from stochpop.core.checks import NON_NEGATIVE
@@ -11,7 +12,7 @@ from stochpop.core.grid import Grid
 from stochpop.core.parameters import Number, parameter
 from stochpop.noise.base import Term
 from stochpop.noise.generator import Stream
-from stochpop.noise.samplers import log_gamma, normal_pair, row, uniform
+from stochpop.noise.samplers import at_step, by_step, log_gamma, normal_pair, uniform_pair
 
 
 class GammaRecruitment(Term):
@@ -21,22 +22,25 @@ class GammaRecruitment(Term):
     """
 
     sigma: Number = parameter(NON_NEGATIVE)
-    on: ClassVar[str] = "recruits"
+    on: str = eqx.field(static=True, default="recruits", init=False)
     kind: ClassVar[str] = "gamma_recruitment"
 
     def shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], Array]:
-        logs = self._draw(stream, grid, first + jnp.arange(steps)[:, None])
-        return lambda step: row(logs, step - first)
+        normal, power = (by_step(*source, first, steps) for source in _sources(stream, grid))
+        return lambda step: log_gamma(normal(step), power(step), self.sigma / grid.dt**0.5)
 
     def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
-        return self._draw(stream, grid, step)
+        normal, power = (at_step(*source, step) for source in _sources(stream, grid))
+        return log_gamma(normal, power, self.sigma / grid.dt**0.5)
 
     def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
         return shock
 
-    def _draw(self, stream: Stream, grid: Grid, step: Array) -> Array:
-        normal = normal_pair(stream.words(step), grid.dtype).real
-        power = uniform(stream.child("power").words(step)[0], grid.dtype)
-        return log_gamma(normal, power, self.sigma / grid.dt**0.5)
+
+def _sources(stream: Stream, grid: Grid) -> list[tuple[Any, Stream]]:
+    return [
+        (functools.partial(normal_pair, dtype=grid.dtype), stream),
+        (functools.partial(uniform_pair, dtype=grid.dtype), stream.child("power")),
+    ]

@@ -29,12 +29,17 @@ def uniform(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     return (word.astype(dtype) + 0.5) * 2.0**-32
 
 
-def normal_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
-    """Two independent standard normals, by Box and Muller's method.
+def uniform_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
+    """Two independent uniforms.
 
     They travel as one complex number because XLA computes each output array in a loop of its
     own, which would run the generator twice.
     """
+    return jax.lax.complex(uniform(words[0], dtype), uniform(words[1], dtype))
+
+
+def normal_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
+    """Two independent standard normals, by Box and Muller's method."""
     radius = jnp.sqrt(-2 * jnp.log(uniform(words[0], dtype)))
     signed = jax.lax.bitcast_convert_type(words[1], jnp.int32)
     angle = ((signed >> 1).astype(dtype) + 0.5) * (math.pi * 2.0**-31)
@@ -52,7 +57,7 @@ def poisson_pair(words: Words, mean: Float[Array, "..."]) -> Complex[Array, "...
     counts = np.arange(1, _MOST_JUMPS + 1)
     log_factorials = np.cumsum(np.log(counts))[:, None].astype(mean.dtype)
     masses = jnp.exp(counts[:, None].astype(mean.dtype) * jnp.log(mean) - mean - log_factorials)
-    uniforms = jax.lax.complex(uniform(words[0], mean.dtype), uniform(words[1], mean.dtype))
+    uniforms = uniform_pair(words, mean.dtype)
     smallest = jnp.minimum(uniforms.real, uniforms.imag).min()
 
     def tail(count: Array) -> Array:
@@ -73,7 +78,10 @@ def by_step(
 ) -> Callable[[Array], Float[Array, " paths"]]:
     """Draw for a block of steps, two steps to a counter, and return the way to look one up."""
     pairs = sample(stream.words(first // 2 + jnp.arange(steps // 2 + 1)[:, None]))
-    return lambda step: _half(row(pairs, (step >> 1) - (first >> 1)), step)
+    row = functools.partial(
+        jax.lax.dynamic_index_in_dim, pairs, keepdims=False, allow_negative_indices=False
+    )
+    return lambda step: _half(row((step >> 1) - (first >> 1)), step)
 
 
 def at_step(
@@ -83,11 +91,7 @@ def at_step(
     return _half(sample(stream.words(step >> 1)), step)
 
 
-def row(array: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def log_gamma(normal: Array, uniform: Array, spread: Float[Array, "..."]) -> Float[Array, "..."]:
+def _log_gamma(normal: Array, uniform: Array, spread: Float[Array, "..."]) -> Float[Array, "..."]:
     """Logarithms of gamma variables of mean 1 and standard deviation `spread`.
 
     Gamma(k) is Gamma(k + 1) times a uniform to the power 1/k, and the quantiles of Gamma(k + 1)
@@ -102,12 +106,24 @@ def log_gamma(normal: Array, uniform: Array, spread: Float[Array, "..."]) -> Flo
     return jnp.log1p(variance) + scale * score + variance * jnp.log(uniform)
 
 
+log_gamma = jax.custom_jvp(_log_gamma)
+
+
+@log_gamma.defjvp
+def _one_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """So that a reverse pass keeps one array, not one for each coefficient."""
+    normal, uniform, spread = primals
+    of_spread = functools.partial(_log_gamma, normal, uniform)
+    value, slope = jax.jvp(of_spread, (spread,), (jnp.ones_like(spread),))
+    return value, slope * tangents[2]
+
+
 @functools.cache
 def _gamma_quantiles() -> Float[np.ndarray, "score scale"]:
     """Chebyshev coefficients of √a · log(quantile / a) in the normal score and in 1/√a."""
     from scipy import special
 
-    scores, scales = chebyshev.chebpts1(24), chebyshev.chebpts1(20)
+    scores, scales = chebyshev.chebpts1(30), chebyshev.chebpts1(24)
     normal, scale = _NORMAL_REACH * scores[:, None], (scales + 1) / 2
     shape, tail = scale**-2, special.ndtr(-np.abs(normal))
     quantile = np.where(
@@ -133,4 +149,6 @@ def _series(coefficients: list[float], point: Array) -> Array:
 
 
 def _half(pair: Complex[Array, "..."], step: Array) -> Float[Array, "..."]:
-    return jnp.where((step & 1) == 0, pair.real, pair.imag)
+    # Reading both halves vectorises whole; choosing one leaves a slow scalar remainder.
+    odd = (step & 1).astype(pair.real.dtype)
+    return (1 - odd) * pair.real + odd * pair.imag

@@ -8,17 +8,19 @@ is cut into blocks changes nothing but rounding.
 import abc
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from stochpop.core.grid import Grid
+from stochpop.noise.base import Sum
+from stochpop.noise.distributions import draw_per_path
 from stochpop.noise.generator import Stream
 
-State = PyTree[Float[Array, "... paths"]]
-Trace = PyTree  # what a solver keeps of a block in order to read it
+State: TypeAlias = Any
+Trace: TypeAlias = Any  # what a solver keeps of a block in order to read it
 Readings = dict[str, Float[Array, "times ... paths"]]
 Result = TypeVar("Result")
 
@@ -26,12 +28,22 @@ Result = TypeVar("Result")
 class Solver(eqx.Module):
     """Start, advance, read off."""
 
-    grid: eqx.AbstractVar[Grid]
+    model: Any  # as `prepare` leaves it: in the run's precision, with its rates traced
+    grid: Grid = eqx.field(static=True)
+
+    @property
+    def noise(self) -> Sum:
+        return self.model.noise
 
     @property
     @abc.abstractmethod
     def longest_block(self) -> int:
         """The most steps that one `advance` can take. It is cheapest at about that many."""
+
+    @property
+    @abc.abstractmethod
+    def footprint(self) -> int:
+        """The length, for one path, of the longest arrays that a block works on."""
 
     @abc.abstractmethod
     def start(self, stream: Stream) -> State:
@@ -39,9 +51,9 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def advance(
-        self, state: State, stream: Stream, first: Int[Array, ""], steps: int
+        self, state: State, stream: Stream, first: Int[Array, ""], steps: int, stride: int
     ) -> tuple[State, Trace]:
-        """Take `steps` steps from node `first`."""
+        """Take `steps` steps from node `first`. Every `stride`-th node can then be read."""
 
     @abc.abstractmethod
     def read(
@@ -50,7 +62,7 @@ class Solver(eqx.Module):
         offsets: Int[Array, " times"],
         fractions: Float[Array, " times"] | None = None,
     ) -> Readings:
-        """The population at the start of these steps of a block, or `fractions` into them.
+        """The population this many steps into a block, and `fractions` of a step further.
 
         There is always a "total". The compiler drops whatever the caller does not use.
         """
@@ -60,10 +72,22 @@ class Solver(eqx.Module):
         """The size of the population."""
 
     @abc.abstractmethod
+    def pulse(self, trace: Trace) -> Float[Array, "steps paths"]:
+        """Something from the end of each step that stops being finite when the path does."""
+
+    @abc.abstractmethod
     def turnover(self, state: State, step: Int[Array, ""]) -> Float[Array, "..."]:
         """The fastest rate that the scheme only approximates, times dt. Accuracy needs it small."""
 
+    def for_paths(self, stream: Stream) -> Self:
+        """The solver with its `PerPath` parameters drawn. Call this before anything else.
+
+        A caller that selects paths must call it again with the numbers of their ancestors.
+        """
+        return draw_per_path(self, stream, self.grid.dtype)
+
     def apply(self, run: Callable[["Solver"], Result]) -> Result:
+        """`run(self)`. Callers go through this so that a `SolverChoice` can stand in."""
         return run(self)
 
 
@@ -76,6 +100,10 @@ class SolverChoice(eqx.Module):
     @property
     def grid(self) -> Grid:
         return self.solvers[0].grid
+
+    @property
+    def footprint(self) -> int:
+        return self.solvers[len(self.solvers) // 2].footprint
 
     def apply(self, run: Callable[[Solver], Result]) -> Result:
         return jax.lax.switch(self.chosen, [functools.partial(run, each) for each in self.solvers])

@@ -28,7 +28,8 @@ class Delay(NamedTuple):
     whole: Int[Array, "#paths"]
     part: Float[Array, "#paths"]
     dt: float
-    cohorts: int
+    shortest: int
+    longest: int
 
     @staticmethod
     def of(maturation: Array, dt: float, shortest: int, longest: int) -> "Delay":
@@ -37,32 +38,41 @@ class Delay(NamedTuple):
         rounding = jax.lax.stop_gradient(steps.round() - steps)
         steps += jnp.where(jnp.abs(rounding) < 4 * jnp.finfo(steps.dtype).eps * steps, rounding, 0)
         whole = jnp.clip(jnp.floor(steps), shortest, longest).astype(int)
-        return Delay(steps, whole, confine(steps - whole.astype(steps.dtype), 0, 1), dt, longest + 1)
+        part = confine(steps - whole.astype(steps.dtype), 0, 1)
+        return Delay(steps, whole, part, dt, shortest, longest)
 
-    def cohort_ages(self) -> Float[Array, "cohorts+1 #paths"]:
+    def cohort_ages(self) -> Float[Array, "cohorts+2 #paths"]:
         """The ages that part the cohorts, from 0 up to the maturation time."""
-        cohort = jnp.arange(self.cohorts, -1, -1)[:, None]
-        return jnp.where(cohort <= self.whole, self.steps - cohort.astype(self.steps.dtype), 0) * self.dt
+        cohort = jnp.arange(self.longest + 1, -1, -1)[:, None]
+        return (
+            jnp.where(cohort <= self.whole, self.steps - cohort.astype(self.steps.dtype), 0)
+            * self.dt
+        )
 
-    def file_births(self, density: Float[Array, "nodes paths"]) -> Float[Array, "cohorts paths"]:
-        """A block's births in the cohorts that they mature with.
+    def split_founders(self, cohorts: Float[Array, "cohorts+1 #paths"]) -> tuple[Array, Array]:
+        """The whole cohorts, and the youngest founders, who share a cohort with the newborn."""
+        cohort = jnp.arange(self.longest + 1)[:, None]
+        youngest = jnp.where(cohort == self.whole, cohorts, 0).sum(0)
+        return jnp.where(cohort < self.whole, cohorts, 0)[:-1], youngest
 
-        `density` is that of the survivors born at each node, and is straight between nodes.
-        """
-        part, opening, closing = self.part, density[:-1], density[1:]
-        sooner = self.dt / 2 * (1 - part) * ((1 + part) * opening + (1 - part) * closing)
-        later = self.dt / 2 * part * (part * opening + (2 - part) * closing)
-        born = jnp.pad(sooner, ((0, 1), (0, 0))) + jnp.pad(later, ((1, 0), (0, 0)))
-        offset = self.whole - len(opening)
+    def split_births(self, opening: Array, closing: Array) -> tuple[Array, Array]:
+        """A step's births by the cohort that they join, given the share due to either end."""
+        part, rest = self.part, 1 - self.part
+        sooner = rest * (1 + part) * opening + rest**2 * closing
+        return sooner, part**2 * opening + part * (1 + rest) * closing
+
+    def file(self, older: Array, born: Array) -> Float[Array, "cohorts paths"]:
+        """The cohorts after a block: those that are left, and behind them those it bore."""
+        if self.shortest == self.longest:
+            return jnp.concatenate([older, born])
+        older, offset = jnp.pad(older, ((0, len(born)), (0, 0))), self.whole - len(born)
         if offset.ndim == 0:
-            nobody = jnp.zeros_like(born, shape=(self.cohorts, born.shape[1]))
-            return jax.lax.dynamic_update_slice_in_dim(nobody, born, offset, axis=0)
-        rows = jnp.arange(self.cohorts)[:, None] - offset
+            return jax.lax.dynamic_update_slice_in_dim(older, born, offset, axis=0)
+        rows = jnp.arange(self.longest)[:, None] - offset
         rows = jnp.where(rows < 0, len(born), rows)
-        return jnp.take_along_axis(born, rows, axis=0, mode="fill", fill_value=0)
+        return older + jnp.take_along_axis(born, rows, axis=0, mode="fill", fill_value=0)
 
-    def handover(self, cohorts: Float[Array, "cohorts paths"], births: Array) -> Handover:
-        founders = jnp.take_along_axis(cohorts, self.whole.reshape(1, -1), axis=0)[0]
+    def handover(self, founders: Array, births: Array) -> Handover:
         both = founders + (1 - self.part) * self.dt * births
         share = jnp.where(both > 0, founders / jnp.where(both > 0, both, 1), 1 - self.part)
         return Handover(share, (share - self.part) / 2)

@@ -13,7 +13,7 @@ from stochpop.core.checks import Limit, Range
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.models.stage import StageModel
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import History, Start, check_start
 from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages, tabulate
 
 
@@ -53,7 +53,7 @@ class Density(Founders):
 
 
 class Past(Founders):
-    history: History
+    history: Any
     cell: float = eqx.field(static=True)
     cells: int = eqx.field(static=True)
 
@@ -93,10 +93,17 @@ def found(
 
     `longest` is an upper bound on the maturation time, where one is known.
     """
+    usable = {
+        "Start.juveniles",
+        "Start.adults",
+        "Start.density",
+        "History.adults",
+        "History.juveniles",
+    }
+    check_start(start, model, usable, "juveniles and adults, a density, or a history of adults")
     if isinstance(start, Start):
         if start.density is None:
-            counts = (np.float64(0) if n is None else n for n in (start.juveniles, start.adults))
-            return Totals(*counts), []
+            return Totals(*start.totals), []
         steps = grid.steps + 2 if longest is None else math.ceil(longest / grid.dt) + 2
         return Density(tabulate(start.density, grid.dt, steps)), []
 

@@ -1,15 +1,18 @@
 """From what the user gave to a solver: checked, in one precision, with its rates traced."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from stochpop.core.checks import POSITIVE, Limit, as_fixed, check_kind
 from stochpop.core.grid import Schedule, lay_out
-from stochpop.core.parameters import declared_limits
+from stochpop.core.naming import declared_limits, label_draws
+from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
 from stochpop.core.programs import trace_rates
-from stochpop.core.tracing import known, replace
+from stochpop.core.tracing import is_traced, known, replace
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.base import Sum
@@ -24,21 +27,31 @@ class Problem(NamedTuple):
 
 
 def prepare(
-    model: Model, start: Start | History, times: Any, dt: Any, paths: int, dtype: np.dtype
+    model: Any, start: Start | History, times: Any, dt: Any, paths: int, dtype: np.dtype
 ) -> Problem:
     """Call inside `precision(dtype)`."""
     check_kind("model", model, Model, "a model such as sp.nicholson(...)")
     check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
     # Constructors check too, but eqx.tree_at and optimisers go around them.
-    pending = _check(list(declared_limits((model, start))))
+    pending = _check(declared_limits(model) + declared_limits(start))
+    model, start = label_draws(model), label_draws(start)
     dt = stage_setup.step_for(model, as_fixed("dt", dt, POSITIVE))
     grid, schedule = lay_out(start.time, times, dt, dtype)
 
     terms = () if model.noise is None else model.noise.terms
     pending += _check([limit for term in terms for limit in term.limits(grid)])
     model = replace(model, noise=Sum(tuple(term.for_run(grid, paths) for term in terms)))
-    model = trace_rates(in_precision(model, dtype), model.quantities, dtype)
+    # The maturation keeps its digits until the steps in it have been counted.
+    model = replace(in_precision(model, dtype), maturation=model.maturation)
+    model = trace_rates(model, model.quantities, dtype)
     solver, limits = stage_setup.set_up(model, start, grid)
+    # Only now is it plain whether a rate or a density holds traced values in its closure.
+    traced = dataclasses.replace(grid, traced=is_traced(solver))
+    solver = jax.tree.map(
+        lambda node: replace(node, grid=traced) if isinstance(node, Solver) else node,
+        solver,
+        is_leaf=lambda node: isinstance(node, Solver),
+    )
     return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
 
 
@@ -46,8 +59,8 @@ def _check(limits: list[Limit]) -> list[Limit]:
     """Check the limits whose values are known, and return the others."""
     pending = []
     for limit in limits:
-        if (value := known(limit.value)) is None:
-            pending.append(limit)
+        if (value := known(extremes(limit.value))) is None:
+            pending.append(limit._replace(value=extremes(limit.value)))
         else:
             limit.allowed.check(limit.name, value)
     return pending

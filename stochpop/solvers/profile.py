@@ -26,7 +26,7 @@ class Profile(eqx.Module):
     density has jumps. That of a moving quadrature rule would miss them.
     """
 
-    edges: Float[Array, " cells+1"]
+    edges: Float[Any, " cells+1"]
     counts: Float[Array, "cells #paths"]
     tilts: Float[Array, "cells #paths"]
     younger: Float[Array, "cells #paths"]

@@ -9,61 +9,62 @@ juveniles would leave rounding errors that never mature, and dividing by surviva
 when it underflows.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from stochpop.core.grid import Grid
-from stochpop.models.stage import StageModel
 from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver
+from stochpop.solvers.block import Block, scan_into, take_steps
 from stochpop.solvers.delay import Delay, Handover
 from stochpop.solvers.founders import Founders
+from stochpop.solvers.stepping import rough_survival, sizes, stage_now
 
 Paths = Float[Array, "... paths"]
 
 
-class _State(NamedTuple):
-    adults: Paths
-    cohorts: Float[Array, "cohorts paths"]
-    births: Paths
-    log_noise: dict[str, Paths]
-    handover: Handover
-
-
 class _Node(NamedTuple):
-    """The population within a block."""
+    """The population at one node."""
 
     adults: Paths
-    young: Paths  # juveniles born in this block
-    survival: Paths  # of juveniles since the block began
+    juveniles: Paths
     births: Paths
+    unfiled: Paths  # born so late in the last step that they mature with the next cohort
+    young: Paths  # juveniles that were in no cohort when the block began
+    survival: Paths  # of juveniles since the block began
     log_noise: dict[str, Paths]
+
+
+class _State(NamedTuple):
+    node: _Node
+    cohorts: Float[Array, "cohorts paths"]
+    handover: Handover
 
 
 class _Trace(NamedTuple):
-    nodes: _Node
-    maturing: Float[Array, "steps paths"]
-    waiting: Float[Array, "steps paths"]
-    handover: Handover
-    stream: Stream
-    first: Int[Array, ""]
+    block: Block
+    state: _State
+    born: Float[Array, "steps paths"]
 
 
 class StageSolver(Solver):
-    model: StageModel
     founders: Founders
-    grid: Grid = eqx.field(static=True)
     shortest: int = eqx.field(static=True)  # bounds on the whole steps in the delay
     longest: int = eqx.field(static=True)
+    aligned: bool = eqx.field(static=True, default=False)  # the delay is whole steps, and fixed
 
     @property
     def longest_block(self) -> int:
         return self.shortest
+
+    @property
+    def footprint(self) -> int:
+        return self.longest
 
     @property
     def delay(self) -> Delay:
@@ -71,73 +72,77 @@ class StageSolver(Solver):
 
     def start(self, stream: Stream) -> _State:
         nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
+        delay = self.delay
         adults = nobody + self.founders.adults(self.model.maturation)
-        cohorts = nobody + self.founders.juveniles(self.model, self.delay.cohort_ages())[::-1]
-        births = self._births(self.grid.time(0), cohorts.sum(0), adults)
-        handover = self.delay.handover(cohorts, births)
-        return _State(adults, cohorts, births, self.model.noise.no_logs(nobody), handover)
+        by_age = self.founders.juveniles(self.model, delay.cohort_ages())
+        juveniles = nobody + by_age.sum(0)
+        cohorts, unfiled = (nobody + part for part in delay.split_founders(by_age[::-1]))
+        births = self._births(stage_now(self.grid.time(0), juveniles, adults))
+        log_noise = self.noise.no_logs(nobody)
+        node = _Node(adults, juveniles, births, unfiled, unfiled, nobody + 1, log_noise)
+        return _State(node, cohorts, delay.handover(unfiled, births))
 
     def advance(
-        self, state: _State, stream: Stream, first: Array, steps: int
+        self, state: _State, stream: Stream, first: Array, steps: int, stride: int
     ) -> tuple[_State, _Trace]:
-        shocks = self.model.noise.shocks(stream, self.grid, first, steps)
-        delay = self.delay
-        maturing = state.cohorts[:steps]
-        _, waiting = jax.lax.scan(
-            lambda later, cohort: (later + cohort, later),
-            state.cohorts[steps:].sum(0),
-            maturing,
-            reverse=True,
-        )
+        shocks = self.noise.shocks(stream, self.grid, first, steps)
+        delay, cohorts = self.delay, state.cohorts
+        # Unless a rate reads the juveniles, the compiler drops their count at every step.
+        waiting, waiting_by_stride = (_later(cohorts, steps, each) for each in (1, stride))
 
-        def forward(node: _Node, inputs: tuple[Array, ...]) -> tuple[_Node, tuple[_Node, Array]]:
+        def forward(node: _Node, inputs: tuple[Array, ...]) -> tuple[_Node, tuple[Array, Array]]:
             step, maturing, waiting = inputs
-            early = jnp.where(step == delay.whole, state.handover.early, 0)
-            after, survival = self._step(node, step, 1.0, shocks(step), maturing, waiting, early)
-            return after, (node, survival)
+            early = 0.0 if self.aligned else jnp.where(step == delay.whole, state.handover.early, 0)
+            return self._step(node, step, 1.0, shocks(step), maturing, waiting, early)
 
-        nobody = jnp.zeros_like(state.adults)
-        node = _Node(state.adults, nobody, nobody + 1, state.births, state.log_noise)
-        last, (nodes, survivals) = jax.lax.scan(
-            forward, node, (first + jnp.arange(steps), maturing, waiting)
+        def count(node: _Node, waiting: Array) -> _Node:
+            return node._replace(juveniles=node.survival * waiting + node.young)
+
+        def carry_to_end(later: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            born, survival = outputs
+            return later * survival, later * born
+
+        one, maturing = jnp.ones_like(state.node.adults), cohorts[:steps]
+        blank = spent = None
+        if not self.grid.traced:
+            # Any rows will do but constant ones, of which XLA would keep a set to copy from.
+            blank = tuple(jnp.broadcast_to(each, maturing.shape) for each in state.node[:2])
+            spent = maturing
+        inputs = (first + jnp.arange(steps), maturing, waiting)
+        last, nodes, outputs = take_steps(
+            forward, state.node, inputs, stride, blank, count, waiting_by_stride
         )
-        _, to_end = jax.lax.scan(
-            lambda later, survival: (later * survival,) * 2, nobody + 1, survivals, reverse=True
-        )
-        density = jnp.concatenate([nodes.births * to_end, last.births[None]])
-        older = jnp.pad(state.cohorts[steps:] * last.survival, ((0, steps), (0, 0)))
-        cohorts = older + delay.file_births(density)
-        return (
-            _State(last.adults, cohorts, last.births, last.log_noise, state.handover),
-            _Trace(nodes, maturing, waiting, state.handover, stream, first),
-        )
+        _, filed = scan_into(carry_to_end, one, outputs, spent, reverse=True)
+        cohorts = delay.file(cohorts[steps:] * last.survival, filed)
+        node = last._replace(young=last.unfiled, survival=one)
+        block = Block(state.node, nodes, stream, first, stride)
+        return _State(node, cohorts, state.handover), _Trace(block, state, outputs[0])
 
     def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
-        node, maturing, waiting = jax.tree.map(lambda rows: rows[offsets], trace[:3])
-        step = trace.first + offsets[:, None]
-        fraction = 0.0 if fractions is None else fractions[:, None]
-        if fractions is None:
-            waiting += maturing
-        else:
+        block, state = trace.block, trace.state
+        node, step = block.nodes_at(offsets), block.first + offsets[:, None]
+        fraction: Any = 0.0 if fractions is None else fractions[:, None]
+        if fractions is not None:
             # A short step of the scheme itself, on the side, so the path is left as it is.
-            share = self.delay.matured_share(trace.handover, step, fraction)
-            waiting += (1 - share) * maturing
-            shocks = self.model.noise.shocks_until(trace.stream, self.grid, step, fraction)
-            node, _ = self._step(node, step, fraction, shocks, share * maturing, waiting, 0.0)
-        juveniles = node.survival * waiting + node.young
-        return {
-            "total": juveniles + node.adults,
-            "juveniles": juveniles,
-            "adults": node.adults,
-            "births": self._births(self.grid.time(step, fraction), juveniles, node.adults),
-            **node.log_noise,
-        }
+            within = jnp.minimum(offsets, len(trace.born) - 1)
+            cohort = state.cohorts[within]
+            share = self.delay.matured_share(state.handover, step, fractions[:, None])
+            waiting = _later(state.cohorts, len(trace.born), 1)[within] + (1 - share) * cohort
+            shocks = self.noise.shocks_until(block.stream, self.grid, step, fraction)
+            part, _ = self._step(node, step, fraction, shocks, share * cohort, waiting, 0.0)
+            part = part._replace(juveniles=part.survival * waiting + part.young)
+            node = jax.tree.map(functools.partial(jnp.where, fraction > 0), part, node)
+        now = stage_now(self.grid.time(step, fraction), node.juveniles, node.adults)
+        return {**sizes(now), "births": self._births(now), **node.log_noise}
 
     def total(self, state: _State) -> Array:
-        return state.adults + state.cohorts.sum(0)
+        return state.node.juveniles + state.node.adults
+
+    def pulse(self, trace: _Trace) -> Array:
+        return trace.born
 
     def turnover(self, state: _State, step: Array) -> Array:
-        now = stage_now(self.grid.time(step), state.cohorts.sum(0), state.adults)
+        now = stage_now(self.grid.time(step), state.node.juveniles, state.node.adults)
         return self.grid.dt * jnp.maximum(*map(jnp.abs, self._mortalities(now)))
 
     def _step(
@@ -149,55 +154,81 @@ class StageSolver(Solver):
         maturing: Array,
         waiting: Array,
         early: Any,
-    ) -> tuple[_Node, Array]:
-        """One predictor–corrector step. Also returns the juveniles' survival over it.
+    ) -> tuple[_Node, tuple[Array, Array]]:
+        """One predictor–corrector step. Also returns the new cohort and the juveniles' survival.
 
-        `early` is how far the mean time of maturing lies before the middle of the step.
+        `maturing` and `waiting` are as they were when the block began. `early` is how far the
+        mean time of maturing lies before the middle of the step.
         """
         duration = fraction * self.grid.dt
         middle = self.grid.time(step, fraction / 2)
-        now = stage_now(middle, node.survival * (waiting + maturing) + node.young, node.adults)
-        noise = self.model.noise.factors(shocks, now, duration)
+        maturing, staying = node.survival * maturing, node.survival * waiting + node.young
+        now = stage_now(middle, staying + maturing, node.adults)
+        noise = self.noise.factors(shocks, now, duration)
         juvenile_noise, adult_noise = jnp.exp(noise.log_juveniles), jnp.exp(noise.log_adults)
         recruit_noise = adult_noise
-        if self.model.noise.differs_by_stage:
+        if self.noise.differs_by_stage:
             recruit_noise = (0.5 + early) * adult_noise + (0.5 - early) * juvenile_noise
-        newborn = duration / 2 * node.births
+        kept, recruits = node.adults * adult_noise, maturing * recruit_noise * noise.recruits
 
-        def project(juvenile_mortality: Array, adult_mortality: Array) -> tuple[Array, ...]:
-            juvenile_half = jnp.exp(-duration / 2 * juvenile_mortality)
-            adult_half = jnp.exp(-duration / 2 * adult_mortality)
-            gain = 1 + early * jnp.clip(duration * (juvenile_mortality - adult_mortality), -1, 1)
-            recruits = maturing * node.survival * (juvenile_half * adult_half) * gain
-            recruits *= recruit_noise * noise.recruits
-            survival = juvenile_noise * juvenile_half**2
-            adults = node.adults * adult_noise * adult_half**2 + recruits
-            juveniles = survival * (node.survival * waiting + node.young + newborn) + newborn
-            return juveniles, adults, survival, early * recruits
-
-        def moved(juveniles: Array, adults: Array, ahead: Array) -> tuple[Array, Array]:
-            # Rates see early recruits with the weight that the trapezoid rule would miss.
-            return jnp.maximum(juveniles - ahead, 0), adults + ahead
+        def as_rates_see(time: Array, juveniles: Array, adults: Array, weight: int) -> Any:
+            # Early recruits get the weight that a rule on the ends of the step would miss.
+            if self.aligned:
+                return stage_now(time, juveniles, adults)
+            ahead = weight * early * recruits
+            return stage_now(
+                time, jnp.maximum(juveniles - ahead, 0), jnp.maximum(adults + ahead, 0)
+            )
 
         before = self._mortalities(now)
-        juveniles, adults, _, ahead = project(*before)
-        after = self._mortalities(stage_now(middle, *moved(juveniles, adults, 2 * ahead)))
-        juveniles, adults, survival, ahead = project(
-            *((one + other) / 2 for one, other in zip(before, after, strict=True))
+        juvenile_guess, adult_guess = (rough_survival(duration * each) for each in before)
+        juveniles = (staying + duration * node.births) * juvenile_noise * juvenile_guess
+        after = self._mortalities(
+            as_rates_see(middle, juveniles, (kept + recruits) * adult_guess, 2)
         )
-        births = self._births(self.grid.time(step, fraction), *moved(juveniles, adults, ahead))
-        young = survival * (node.young + newborn) + duration / 2 * births
-        log_noise = noise.added_to(node.log_noise)
-        return _Node(adults, young, node.survival * survival, births, log_noise), survival
+        juvenile_hazard, adult_hazard = (
+            duration / 2 * (one + other) for one, other in zip(before, after, strict=True)
+        )
+
+        juvenile_half, adult_half = jnp.exp(-juvenile_hazard / 2), jnp.exp(-adult_hazard / 2)
+        gain = 1.0 if self.aligned else 1 + early * jnp.clip(juvenile_hazard - adult_hazard, -1, 1)
+        adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
+        survival = juvenile_noise * juvenile_half**2
+
+        # Simpson's rule for the survivors of a birth rate that is straight over the step.
+        opening = (
+            node.births * juvenile_noise * (duration / 6 * juvenile_half * (juvenile_half + 2))
+        )
+        weight = duration / 6 * (1 + 2 * juvenile_half)
+        juveniles = survival * staying + opening + weight * node.births
+        births = self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
+        cohort, unfiled = opening + weight * births, node.unfiled
+        young = survival * node.young + cohort
+        if not self.aligned:
+            cohort, unfiled = self.delay.split_births(opening, weight * births)
+            cohort += node.unfiled * survival
+        following = node._replace(
+            adults=adults,
+            births=births,
+            unfiled=unfiled,
+            young=young,
+            survival=node.survival * survival,
+            log_noise=noise.added_to(node.log_noise),
+        )
+        return following, (cohort, jnp.broadcast_to(survival, cohort.shape))
 
     def _mortalities(self, now: dict[str, Array]) -> tuple[Array, Array]:
         return self.model.juvenile_mortality(now), self.model.adult_mortality(now)
 
-    def _births(self, time: Array, juveniles: Array, adults: Array) -> Array:
-        fertility = self.model.fertility(stage_now(time, juveniles, adults))
+    def _births(self, now: dict[str, Array]) -> Array:
+        fertility = self.model.fertility(now)
         # Negative births would make juveniles negative; NaN gets them reported.
-        return jnp.where(fertility < 0, jnp.nan, fertility) * adults
+        return jnp.where(fertility < 0, jnp.nan, fertility) * now["adults"]
 
 
-def stage_now(time: Array, juveniles: Array, adults: Array) -> dict[str, Array]:
-    return {"time": time, "juveniles": juveniles, "adults": adults, "total": juveniles + adults}
+def _later(cohorts: Array, steps: int, stride: int) -> Array:
+    """The sum of the cohorts after each stride of a block."""
+    strides = cohorts[:steps].reshape(steps // stride, stride, -1).sum(1)
+    return jax.lax.scan(
+        lambda later, count: (later + count, later), cohorts[steps:].sum(0), strides, reverse=True
+    )[1]

@@ -6,10 +6,13 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from stochpop.core.checks import Limit, Range
+from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
+from stochpop.core.parameters import PerPath, extremes
 from stochpop.core.tracing import audited, is_traced, known, replace
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
@@ -24,31 +27,44 @@ _TRACED_RATIO = 8
 
 def step_for(model: StageModel, dt: float) -> float:
     """A step must not be longer than the delay."""
-    maturation = known(model.maturation)
-    return min(dt, float(maturation)) if maturation else dt
+    maturation = known(extremes(model.maturation))
+    if maturation is None or maturation.max() == 0:
+        return dt
+    if maturation.min() == 0:
+        raise InputError(
+            f"maturation = {model.maturation!r} reaches 0, which would take endless steps; "
+            "let it start above 0, best at dt or more."
+        )
+    return min(dt, float(maturation.min()))
 
 
 def set_up(
     model: StageModel, start: Start | History, grid: Grid
 ) -> tuple[Solver | SolverChoice, list[Limit]]:
-    maturation = known(model.maturation)
-    if is_traced(model.maturation):
+    bounds, random = known(extremes(model.maturation)), isinstance(model.maturation, PerPath)
+    if isinstance(model.maturation, Tracer):
         model = replace(model, maturation=_refuse_gradient_at_zero(model.maturation))
     solver: Solver | SolverChoice
-    if maturation is None:
+    if bounds is None:
         founders, limits = found(start, model, grid, None)
-        solver = _for_any_delay(model, founders, grid)
+        least = extremes(model.maturation)
+        if random:
+            solver = _delayed(model, founders, grid, 1, grid.steps + 1)
+        else:
+            solver = _for_any_delay(model, founders, grid)
+            least = jnp.where(least == 0, grid.dt, least)
         remedy = f"under jit or vmap it must be 0 or at least dt = {grid.dt:g}, so lower dt"
-        delayed = jnp.where(model.maturation == 0, grid.dt, model.maturation)
-        limits.append(Limit("maturation", delayed, Range(remedy, grid.dt * (1 - 1e-6))))
-    elif maturation == 0:
+        limits.append(Limit("maturation", least, Range(remedy, grid.dt * (1 - 1e-6))))
+    elif bounds.max() == 0:
         founders, limits = found(start, model, grid, 0)
-        solver = UndelayedSolver(model, founders, grid)
+        solver = UndelayedSolver(model, grid, founders)
     else:
-        # Sizes go in powers of two, so that most changes of the maturation reuse the kernel.
-        shortest = 2 ** max(0, int(np.log2(maturation / grid.dt * (1 + 1e-6))))
-        founders, limits = found(start, model, grid, 2 * shortest * grid.dt)
-        solver = _delayed(model, founders, grid, shortest, 2 * shortest - 1)
+        steps = bounds.astype(float) / grid.dt
+        shortest, longest = (max(1, int(each * (1 + 1e-15))) for each in (steps.min(), steps.max()))
+        founders, limits = found(start, model, grid, (longest + 1) * grid.dt)
+        solver = _delayed(model, founders, grid, shortest, longest)
+        if shortest <= grid.steps and np.allclose(steps, shortest, rtol=1e-15, atol=0):
+            solver = replace(solver, aligned=not is_traced(model.maturation))
     return solver, limits
 
 
@@ -56,14 +72,14 @@ def _delayed(
     model: StageModel, founders: Founders, grid: Grid, shortest: int, longest: int
 ) -> Solver:
     beyond = grid.steps + 1
-    return StageSolver(model, founders, grid, min(shortest, beyond), min(longest, beyond))
+    return StageSolver(model, grid, founders, min(shortest, beyond), min(longest, beyond))
 
 
 def _for_any_delay(model: StageModel, founders: Founders, grid: Grid) -> SolverChoice:
     bounds = [1, _TRACED_RATIO]
     while bounds[-1] <= grid.steps:
         bounds.append(bounds[-1] * _TRACED_RATIO)
-    solvers: list[Solver] = [UndelayedSolver(model, founders, grid)]
+    solvers: list[Solver] = [UndelayedSolver(model, grid, founders)]
     for shortest, longest in itertools.pairwise(bounds):
         solvers.append(_delayed(model, founders, grid, shortest, longest))
     thresholds = grid.dt * np.array([0, *bounds[1:-1]])

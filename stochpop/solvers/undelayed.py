@@ -5,18 +5,16 @@ Growth is applied as an exponential, so constant rates give the exact solution a
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from stochpop.core.grid import Grid
-from stochpop.models.stage import StageModel
 from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver
+from stochpop.solvers.block import Block, take_steps
 from stochpop.solvers.founders import Founders
-from stochpop.solvers.stage import stage_now
+from stochpop.solvers.stepping import sizes, stage_now
 
 
 class _State(NamedTuple):
@@ -25,52 +23,56 @@ class _State(NamedTuple):
 
 
 class _Trace(NamedTuple):
-    nodes: _State
-    stream: Stream
-    first: Int[Array, ""]
+    block: Block
+    adults: Float[Array, "steps paths"]
 
 
 class UndelayedSolver(Solver):
-    model: StageModel
     founders: Founders
-    grid: Grid = eqx.field(static=True)
 
     @property
     def longest_block(self) -> int:
         return 64
 
+    @property
+    def footprint(self) -> int:
+        return self.longest_block // 4
+
     def start(self, stream: Stream) -> _State:
         nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
         adults = nobody + self.founders.adults(jnp.zeros((), self.grid.dtype))
-        return _State(adults, self.model.noise.no_logs(nobody))
+        return _State(adults, self.noise.no_logs(nobody))
 
     def advance(
-        self, state: _State, stream: Stream, first: Array, steps: int
+        self, state: _State, stream: Stream, first: Array, steps: int, stride: int
     ) -> tuple[_State, _Trace]:
-        shocks = self.model.noise.shocks(stream, self.grid, first, steps)
-        state, nodes = jax.lax.scan(
-            lambda state, step: (self._step(state, step, 1.0, shocks(step)), state),
-            state,
-            first + jnp.arange(steps),
-        )
-        return state, _Trace(nodes, stream, first)
+        shocks = self.noise.shocks(stream, self.grid, first, steps)
+
+        def forward(state: _State, step: Array) -> tuple[_State, Array]:
+            state = self._step(state, step, 1.0, shocks(step))
+            return state, state.adults
+
+        last, nodes, adults = take_steps(forward, state, first + jnp.arange(steps), stride)
+        return last, _Trace(Block(state, nodes, stream, first, stride), adults)
 
     def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
-        state = jax.tree.map(lambda rows: rows[offsets], trace.nodes)
-        step = trace.first + offsets[:, None]
-        fraction = 0.0 if fractions is None else fractions[:, None]
+        state, step = trace.block.nodes_at(offsets), trace.block.first + offsets[:, None]
+        fraction: Any = 0.0 if fractions is None else fractions[:, None]
         if fractions is not None:
-            shocks = self.model.noise.shocks_until(trace.stream, self.grid, step, fraction)
+            shocks = self.noise.shocks_until(trace.block.stream, self.grid, step, fraction)
             state = self._step(state, step, fraction, shocks)
         now = _now(self.grid.time(step, fraction), state.adults)
         return {
-            **{name: now[name] for name in ("total", "juveniles", "adults")},
+            **sizes(now),
             "births": self.model.fertility(now) * state.adults,
             **state.log_noise,
         }
 
     def total(self, state: _State) -> Array:
         return state.adults
+
+    def pulse(self, trace: _Trace) -> Array:
+        return trace.adults
 
     def turnover(self, state: _State, step: Array) -> Array:
         """The pull of density dependence, which is all that is not exact."""
@@ -84,14 +86,14 @@ class UndelayedSolver(Solver):
     def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
         duration = fraction * self.grid.dt
         middle = self.grid.time(step, fraction / 2)
-        noise = self.model.noise.factors(shocks, _now(middle, state.adults), duration)
+        noise = self.noise.factors(shocks, _now(middle, state.adults), duration)
 
         def rates(adults: Array) -> tuple[Array, Array]:
             now = _now(middle, adults)
             return self.model.fertility(now), self.model.adult_mortality(now)
 
         def project(fertility: Array, mortality: Array) -> Array:
-            if not self.model.noise.acts_on("recruits"):
+            if not self.noise.acts_on("recruits"):
                 return state.adults * jnp.exp(noise.log_adults + duration * (fertility - mortality))
             survivors = state.adults * jnp.exp(noise.log_adults - duration * mortality)
             recruits = jnp.where(fertility < 0, jnp.nan, jnp.expm1(duration * fertility))

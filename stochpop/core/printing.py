@@ -1,0 +1,17 @@
+"""Numbers as they appear in printed summaries."""
+
+import math
+
+
+def plain(value: float, digits: int = 3) -> str:
+    """To so many significant digits, with an exponent only if very large or very small."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e9 else f"{rounded:,.{digits}g}"
+
+
+def with_error(value: float, error: float) -> str:
+    """An estimate to the digits that two digits of its error justify."""
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return f"{plain(value, 6)} ± {plain(error, 2)}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{plain(value, min(max(digits, 1), 9))} ± {plain(error, 2)}"

@@ -1,0 +1,164 @@
+"""Running a kernel over many paths, with or without JAX's transformations around the call.
+
+A kernel is `kernel(inputs, stream)`, a pytree of arrays with the paths on their last axis. It
+must be hashable, and equal kernels share their compilation.
+"""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jaxtyping import Array, PyTree
+
+from stochpop.core.tracing import is_compiling, is_traced, known
+from stochpop.ensemble.chunks import Chunks, tuned
+from stochpop.noise.generator import Stream
+
+Kernel = Callable[[PyTree, Stream], PyTree]
+
+
+def map_paths(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
+    """The kernel's results for all paths: NumPy arrays, unless JAX is tracing the call."""
+    if not (is_traced((inputs, key)) or is_compiling()):
+        return _on_threads(kernel, inputs, key, chunks)
+    if chunks.size < chunks.paths and not is_compiling() and known((inputs, key)) is not None:
+        try:
+            return _differentiable(*eqx.partition(inputs, is_traced), key, kernel, chunks)
+        except TypeError as error:
+            if "forward-mode" not in str(error):
+                raise
+    return _in_one_program(inputs, key, kernel, chunks)
+
+
+def _run_chunk(
+    kernel: Kernel, size: int, inputs: PyTree, key: Array, span: Any, chunk: Any
+) -> PyTree:
+    """One chunk of the paths `span[0]` to `span[1]`, filled up with the last of them."""
+    offsets = jnp.asarray(chunk * size, jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+    return kernel(inputs, Stream(key, span[0] + jnp.minimum(offsets, span[1] - span[0])))
+
+
+def _span(paths: range) -> np.ndarray:
+    return np.array([paths[0], paths[-1]], np.uint32)
+
+
+def _chunks_in(span: Array, size: int) -> Array:
+    return ((span[1] - span[0]) // size + 1).astype(int)
+
+
+def _run_batch(
+    kernel: Kernel, size: int, most: int, inputs: PyTree, key: Array, span: Array
+) -> PyTree:
+    run = jax.jit(functools.partial(_run_chunk, kernel, size))  # so that it is traced once
+
+    def fill(chunk: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, chunk * size, -1),
+            results,
+            run(inputs, key, span, chunk),
+        )
+
+    results = jax.tree.map(
+        lambda part: jnp.zeros((*part.shape[:-1], most * size), part.dtype),
+        run.eval_shape(inputs, key, span, _chunks_in(span, size)),
+    )
+    return jax.lax.fori_loop(0, _chunks_in(span, size), fill, results)
+
+
+def _on_threads(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
+    run = tuned(_run_batch, jax.default_backend())
+    arguments = (kernel, chunks.size, chunks.per_batch, *jax.device_put((inputs, key)))
+    results = jax.tree.map(
+        lambda part: np.empty((*part.shape[:-1], chunks.paths), part.dtype),
+        run.eval_shape(*arguments, _span(range(1))),
+    )
+
+    def work(paths: range) -> None:
+        parts = jax.tree.leaves(run(*arguments, _span(paths)))
+        for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
+            whole[..., paths.start : paths.stop] = np.asarray(part)[..., : len(paths)]
+
+    collections.deque(chunks.each_batch(work), maxlen=0)
+    return results
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _in_one_program(inputs: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
+    run = functools.partial(
+        _run_chunk, kernel, chunks.size, inputs, key, _span(range(chunks.paths))
+    )
+    if chunks.paths <= chunks.size:
+        return jax.tree.map(lambda leaf: leaf[..., : chunks.paths], run(0))
+    # Without the checkpoint a reverse pass would hold the steps of every chunk at once.
+    numbers = jnp.arange(-(-chunks.paths // chunks.size))
+    return jax.tree.map(
+        lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., : chunks.paths],
+        jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers),
+    )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
+def _differentiable(free: PyTree, fixed: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> Any:
+    """Outside jit, both passes of a gradient see plain values, so both can run on all cores."""
+    return map_paths(kernel, eqx.combine(free, fixed), key, chunks)
+
+
+def _forward(free: PyTree, fixed: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
+    free, fixed, key = custom_vjp_primal_tree_values((free, fixed, key))
+    return map_paths(kernel, eqx.combine(free, fixed), key, chunks), (free, fixed, key)
+
+
+def _backward(kernel: Kernel, chunks: Chunks, saved: PyTree, weights: PyTree) -> PyTree:
+    # Results that the caller did not use then cost nothing.
+    weights = jax.tree.map(lambda each: None if isinstance(each, SymbolicZero) else each, weights)
+    if is_traced((saved, weights)) or is_compiling():
+        free, fixed, key = saved
+        run = functools.partial(_in_one_program, key=key, kernel=kernel, chunks=chunks)
+        return _pull_back(run, free, fixed, weights), None, None
+
+    pull_back = tuned(_pull_back_batch, jax.default_backend())
+    arguments = (kernel, chunks.size, chunks.per_batch, *jax.device_put(saved))
+    weights = jax.tree.map(np.asarray, weights)
+
+    def work(paths: range) -> PyTree:
+        def cut(weight: np.ndarray) -> np.ndarray:
+            part = np.zeros((*weight.shape[:-1], chunks.per_batch * chunks.size), weight.dtype)
+            part[..., : len(paths)] = weight[..., paths.start : paths.stop]
+            return part
+
+        slopes = pull_back(*arguments, _span(paths), jax.tree.map(cut, weights))
+        return jax.tree.map(lambda slope: np.asarray(slope, float), slopes)
+
+    slopes = functools.reduce(functools.partial(jax.tree.map, np.add), chunks.each_batch(work))
+    slopes = jax.tree.map(lambda slope, leaf: jnp.asarray(slope, leaf.dtype), slopes, saved[0])
+    return slopes, None, None
+
+
+_differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def _pull_back(run: Callable[..., PyTree], free: PyTree, fixed: PyTree, weights: PyTree) -> PyTree:
+    def weighted(free: PyTree) -> PyTree:
+        results = run(eqx.combine(free, fixed))
+        return jax.tree.map(lambda leaf, weight: None if weight is None else leaf, results, weights)
+
+    return jax.vjp(weighted, free)[1](weights)[0]
+
+
+def _pull_back_batch(kernel: Kernel, size: int, most: int, *arguments: PyTree) -> PyTree:
+    free, fixed, key, span, weights = arguments
+
+    def add(chunk: Array, slopes: PyTree) -> PyTree:
+        run = functools.partial(_run_chunk, kernel, size, key=key, span=span, chunk=chunk)
+        parts = jax.tree.map(
+            lambda weight: jax.lax.dynamic_slice_in_dim(weight, chunk * size, size, -1), weights
+        )
+        return jax.tree.map(jnp.add, slopes, _pull_back(run, free, fixed, parts))
+
+    return jax.lax.fori_loop(0, _chunks_in(span, size), add, jax.tree.map(jnp.zeros_like, free))

@@ -1,0 +1,86 @@
+"""Kapur's age classes in continuous time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stochpop.core.checks import NON_NEGATIVE, as_whole, check_kind
+from stochpop.core.errors import InputError
+from stochpop.core.parameters import (
+    Checked,
+    Declaration,
+    NumberOrFunction,
+    convert,
+    parameter,
+    show,
+)
+from stochpop.models.base import Model
+from stochpop.models.kernels import Kernel
+
+_RATE = Declaration(NON_NEGATIVE, ("now",))
+
+
+class ClassModel(Model):
+    """Classes through which individuals progress at given rates; all are born into the first.
+
+    Each rate is one number for all classes, a list with an entry for each, or a function of
+    `now` that returns either. An entry of a list may itself be a function. `now` has `time`,
+    `total` and, if the model has one, `memory`.
+
+    Args:
+        fertility: Births per individual per unit of time.
+        mortality: Deaths per individual per unit of time.
+        progression: The rate of moving on from each class but the last.
+        memory: The kernel by which `now.memory` weighs past totals.
+        classes: How many there are. Needed only if no rate is a list.
+        noise: A term such as `Brownian(sigma=0.2)`, or a sum of terms. It acts on all classes.
+    """
+
+    fertility: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
+    mortality: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
+    progression: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
+    memory: Kernel | None = None
+    classes: int = eqx.field(static=True, default=0)
+
+    def __post_init__(self) -> None:
+        counts = {"classes": as_whole("classes", self.classes, 1, 10**4)} if self.classes else {}
+        for name, unlisted in (("fertility", 0), ("mortality", 0), ("progression", 1)):
+            rate = getattr(self, name)
+            if isinstance(rate, (list, tuple)) or getattr(rate, "ndim", 0) == 1:
+                counts[name] = len(rate) + unlisted
+                entries = [convert(f"{name}[{i}]", entry, _RATE) for i, entry in enumerate(rate)]
+                object.__setattr__(self, name, ByClass(tuple(entries)))
+            elif isinstance(rate, ByClass):
+                counts[name] = len(rate.parts) + unlisted
+        if not counts:
+            raise InputError("no rate is a list, so the number of classes is open; add classes=.")
+        if len(set(counts.values())) > 1:
+            found = ", ".join(f"{name} implies {count}" for name, count in counts.items())
+            raise InputError(
+                f"the numbers of classes differ ({found}); give fertility and mortality for "
+                "every class, and progression for all but the last."
+            )
+        self.classes = next(iter(counts.values()))
+        super().__post_init__()
+
+    def __check_init__(self) -> None:
+        check_kind("memory", self.memory, (Kernel, type(None)), "a kernel from sp.kernels, or None")
+        self.refuse_staged_noise("use a StageModel, or an AgeModel with a maturation age")
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return ("time", "total") if self.memory is None else ("time", "total", "memory")
+
+
+class ByClass(Checked):
+    """A rate with an entry for each class."""
+
+    parts: tuple[Any, ...] = eqx.field(metadata={"entries": _RATE})
+
+    def __call__(self, now: Any) -> Array:
+        return jnp.array([part(now) if callable(part) else part for part in self.parts], float)
+
+    def __repr__(self) -> str:
+        return f"[{', '.join(map(show, self.parts))}]"

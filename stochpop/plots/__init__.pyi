@@ -1,0 +1,1 @@
+from .ensembles import fan_chart as fan_chart

@@ -1,0 +1,29 @@
+"""What all figures share. No global Matplotlib setting is touched."""
+
+from matplotlib.axes import Axes
+
+# Told apart by the colour-blind and, by their lightness, in grey.
+DARK = "#08306b"
+BAND = "#4292c6"
+ACCENT = "#d55e00"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend_above(ax: Axes) -> None:
+    """Outside the frame, where it cannot hide a curve."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4,
+        frameon=False,
+        borderaxespad=0.1,
+        fontsize="small",
+    )

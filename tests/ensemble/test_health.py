@@ -1,0 +1,79 @@
+"""Failures and doubtful results are reported."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stochpop as sp
+from tests.cases import linear, only_noise
+
+ONE = sp.Start(adults=1)
+EXPLODING = linear(fertility=1.4, maturation=0)  # passes the largest float32 at time 88.7
+
+
+def test_overflow_is_reported_with_its_time_and_its_remedy_works():
+    with pytest.raises(sp.SimulationError, match=r"overflowed float32 at time 88\.75 .*float64"):
+        sp.simulate(EXPLODING, ONE, [100])
+    run = sp.simulate(EXPLODING, ONE, [100], dtype="float64")
+    assert run.adults[0, 0] == pytest.approx(np.exp(100), rel=1e-10)
+
+
+def test_overflow_with_a_delay_is_reported():
+    with pytest.raises(sp.SimulationError, match="overflowed float32"):
+        sp.simulate(linear(fertility=30), ONE, [200])
+
+
+def test_without_the_check_failed_paths_are_listed():
+    model = linear(fertility=sp.PerPath([1.4, 0.5]), maturation=0)
+    run = sp.simulate(model, ONE, [50, 100], paths=2, check=False)
+    assert run.failure_time.tolist() == [88.75, np.inf]
+    assert np.isfinite(run.adults).tolist() == [[True, False], [True, True]]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        linear(fertility=lambda now: 6.9 - now.time),
+        linear(adult_mortality=lambda now: 0.1 * jnp.sqrt(6.8 - now.time)),
+        linear(sp.Poisson(30, lambda now: jnp.where(now.time > 6.8, -1.0, 0.0))),
+    ],
+    ids=["negative fertility", "NaN rate", "fatal jump"],
+)
+def test_an_invalid_rate_is_reported_with_its_time(model):
+    with pytest.raises(sp.SimulationError, match="path 0 is not a number at time 7 "):
+        sp.simulate(model, ONE, [20])
+
+
+def test_a_rate_need_not_be_defined_after_the_last_time():
+    model = linear(fertility=lambda now: jnp.sqrt(4.25 - now.time))
+    assert sp.simulate(model, ONE, [4.25]).births[0, 0] == 0
+
+
+def test_under_jit_failures_and_bad_parameters_still_raise():
+    @jax.jit
+    def final(fertility):
+        return sp.simulate(linear(fertility=fertility, maturation=0), ONE, [100]).adults
+
+    assert np.isfinite(final(0.5))
+    for fertility, message in (
+        (1.4, r"overflowed float32 at time 88\.75"),
+        (-1.0, "fertility = -1"),
+    ):
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
+            final(fertility).block_until_ready()
+
+
+def test_underflow_warns():
+    with pytest.warns(sp.StochpopWarning, match="fell below .*float64"):
+        sp.simulate(linear(fertility=0, maturation=0), ONE, [300])
+
+
+def test_an_empty_population_is_no_underflow():
+    assert not sp.simulate(only_noise(sp.Brownian(1)), sp.Start(adults=0), [300]).total.any()
+
+
+def test_too_long_a_step_warns_at_the_callers_line():
+    with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long.* dt = 0.01 ") as caught:
+        sp.simulate(linear(juvenile_mortality=20), ONE, [5])
+    assert caught[0].filename == __file__
