@@ -66,16 +66,17 @@ class Program(eqx.Module):
     constants: list[Array]
     reads: tuple[str, ...] = eqx.field(static=True)
     code: _Code = eqx.field(static=True)
+    integral: "Program | None" = None  # over age from 0, if the rate has a `cumulative` method
 
     def __call__(self, now: Mapping[str, Array]) -> Array:
         def evaluate(*inputs: Array) -> Array:
             return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *inputs)[0]
 
         inputs = [*self.parameters, *(now[name] for name in self.reads)]
-        return _broadcast(evaluate, inputs, self.code.ranks)
+        return broadcast_call(evaluate, inputs, self.code.ranks)
 
 
-def _broadcast(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
+def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
     """Map over extra leading axes, so that each part is computed only where it varies."""
     extra = [jnp.ndim(value) - rank for value, rank in zip(inputs, ranks, strict=True)]
     if not any(extra):
@@ -87,9 +88,9 @@ def _broadcast(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Ar
         for value, outer, along in zip(inputs, outermost, mapped, strict=True)
     ]
     if not any(mapped):
-        return _broadcast(function, inputs, ranks)[None]
+        return broadcast_call(function, inputs, ranks)[None]
     axes = [0 if along else None for along in mapped]
-    return jax.vmap(lambda *inner: _broadcast(function, list(inner), ranks), axes)(*inputs)
+    return jax.vmap(lambda *inner: broadcast_call(function, list(inner), ranks), axes)(*inputs)
 
 
 def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree:
@@ -163,11 +164,23 @@ def _trace(
     inputs = dict(zip(offered, jaxpr.invars[len(parameters) :], strict=True))
     reads = tuple(quantity for quantity in offered if quantity in read)
     variables += [*jaxpr.invars[: len(parameters)], *(inputs[quantity] for quantity in reads)]
-    about = jaxpr.debug_info._replace(arg_names=None)
-    jaxpr = type(jaxpr)([], variables, outputs, equations, jaxpr.effects, about)
+    jaxpr = _rebuild(jaxpr, variables, outputs, equations)
     ranks = (*map(np.ndim, examples), *(0 for _ in reads))
     code = _Code((str(jaxpr), *_inner_constants(jaxpr)), ranks, jaxpr)
-    return Program(parameters, constants, reads, code)
+    integral = None
+    if "age" in arguments and hasattr(rate, "cumulative"):
+        integral = _trace(name, rate.cumulative, Declaration(arguments=("age",)), (), dtype)
+    return Program(parameters, constants, reads, code, integral)
+
+
+def with_outputs(jaxpr: Any, outputs: list[Any]) -> Any:
+    """The same computation with other results, and with its constants as its first inputs."""
+    return _rebuild(jaxpr, [*jaxpr.constvars, *jaxpr.invars], outputs, jaxpr.eqns)
+
+
+def _rebuild(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
+    about = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return type(jaxpr)([], inputs, outputs, equations, jaxpr.effects, about)
 
 
 def _inner_constants(jaxpr: Any) -> Iterator[bytes]:
