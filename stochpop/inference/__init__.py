@@ -1,0 +1,1 @@
+"""Observed data, likelihoods and fits."""
