@@ -11,8 +11,10 @@ from .ensemble.simulate import simulate as simulate
 from .io.experiment import read_experiment as read_experiment
 from .io.results import load_results as load_results
 from .models import kernels as kernels
+from .models import laws as laws
 from .models.age import AgeModel as AgeModel
 from .models.classes import ClassModel as ClassModel
+from .models.life_table import life_table as life_table
 from .models.named import additive_nicholson as additive_nicholson
 from .models.named import cannibalism as cannibalism
 from .models.named import nicholson as nicholson

@@ -178,6 +178,12 @@ def with_outputs(jaxpr: Any, outputs: list[Any]) -> Any:
     return _rebuild(jaxpr, [*jaxpr.constvars, *jaxpr.invars], outputs, jaxpr.eqns)
 
 
+def evaluate_equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    alone = _rebuild(jaxpr, inputs, equation.outvars, [equation.replace(invars=inputs)])
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
 def _rebuild(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
     about = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return type(jaxpr)([], inputs, outputs, equations, jaxpr.effects, about)

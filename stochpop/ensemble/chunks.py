@@ -24,6 +24,7 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _BATCH_PATHS = 4096
+_BATCH_RESULTS = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Chunks:
     paths: int
     size: int
     progress: bool = dataclasses.field(default=False, compare=False)
+    results: int = 1  # how many numbers each path puts out
 
     @staticmethod
     def of(paths: int, size: int | None, footprint: int, progress: bool = False) -> "Chunks":
@@ -49,7 +51,8 @@ class Chunks:
     @property
     def per_batch(self) -> int:
         """The most chunks in a batch. It does not depend on `paths`, so neither does the kernel."""
-        return max(1, _BATCH_PATHS // self.size) if self.size >= 64 else 1
+        paths = min(_BATCH_PATHS, _BATCH_RESULTS // self.results)
+        return max(1, paths // self.size) if self.size >= 64 else 1
 
     def batches(self) -> Iterator[range]:
         chunks = -(-self.paths // self.size)

@@ -12,14 +12,17 @@ from stochpop.core.grid import Grid
 from stochpop.solvers.base import Solver, State, Trace
 
 _NEVER = np.iinfo(np.int32).max
+_NOT_A_NUMBER, _OVERFLOW, _EXHAUSTED = np.arange(3, dtype=np.int32)
+_LARGEST_OVERHANG = 0.01
 _LARGEST_TURNOVER = 0.5  # where the error of a step reaches a few percent
 
 
 class Health(NamedTuple):
     failed_at: Int[Array, " paths"]  # the first node that is not finite
-    overflowed: Array
+    cause: Int[Array, " paths"]
     smallest: Float[Array, " paths"]
     turnover: Float[Array, " paths"]
+    overhang: Float[Array, " paths"]
 
     @staticmethod
     def of(solver: Solver, state: State) -> "Health":
@@ -27,7 +30,8 @@ class Health(NamedTuple):
         never = jnp.full(total.shape, _NEVER, jnp.int32)
         # A population that starts empty has not underflowed.
         smallest = jnp.where(total > 0, total, jnp.nan)
-        return Health(never, jnp.zeros(total.shape, bool), smallest, jnp.zeros_like(total))
+        zeros = jnp.zeros_like(total)
+        return Health(never, jnp.zeros_like(never), smallest, zeros, zeros)
 
     def after_block(
         self, solver: Solver, before: State, after: State, trace: Trace, first: Array, steps: int
@@ -42,14 +46,16 @@ class Health(NamedTuple):
             finite = jnp.where(jnp.isfinite(pulse), steps, jnp.arange(1, steps + 1)[:, None]).min(0)
             failed_at = (first + finite).astype(jnp.int32)
             seen = jnp.concatenate([pulse, solver.total(before)[None], total[None]])
-            huge = (seen > float(np.finfo(total.dtype).max) ** 0.75).any(0)
-            return jnp.where(failing, failed_at, self.failed_at), self.overflowed | (failing & huge)
+            failed_at = jnp.where(failing, failed_at, self.failed_at)
+            return failed_at, jnp.where(failing, _cause(seen), self.cause)
 
-        failed_at, overflowed = jax.lax.cond(failing.any(), locate, lambda: self[:2])
+        failed_at, cause = jax.lax.cond(failing.any(), locate, lambda: self[:2])
         in_run = first + steps <= solver.grid.steps
         smallest = jnp.where(in_run & (total < self.smallest), total, self.smallest)
         turnover = jnp.fmax(self.turnover, solver.turnover(before, first))
-        return Health(failed_at, overflowed, smallest, turnover)
+        overhang = jnp.where(in_run, solver.overhang(after, first + steps), 0)
+        overhang = jnp.fmax(self.overhang, overhang)
+        return Health(failed_at, cause, smallest, turnover, overhang)
 
     def after_reading(self, values: Array, nodes: np.ndarray) -> "Health":
         """Outputs can fail alone: a birth rate can overflow, and so can a part of a step."""
@@ -58,7 +64,7 @@ class Health(NamedTuple):
         sooner = failed_at < self.failed_at
         return self._replace(
             failed_at=jnp.minimum(failed_at, self.failed_at),
-            overflowed=jnp.where(sooner, jnp.isinf(values).any(0), self.overflowed),
+            cause=jnp.where(sooner, _cause(values), self.cause),
         )
 
     def failure_time(self, grid: Grid) -> Float[Array, " paths"]:
@@ -75,7 +81,12 @@ class Health(NamedTuple):
             first = np.unravel_index(times.argmin(), times.shape)
             count = f"{np.isfinite(times).sum():,} of {times.size:,} paths failed"
             when = f"at time {times[first]:.6g} ({count})"
-            if self.overflowed[first]:
+            if self.cause[first] == _EXHAUSTED:
+                raise SimulationError(
+                    f"path {first[-1]} has more emigrants than there are individuals of their age "
+                    f"{when}; lower the emigration, or confine it to ages that are present."
+                )
+            if self.cause[first] == _OVERFLOW:
                 raise SimulationError(
                     f"path {first[-1]} overflowed {grid.dtype} {when}; "
                     f"{wider}end sooner, or add density dependence."
@@ -99,3 +110,13 @@ class Health(NamedTuple):
                 f"times dt reached {worst:.2g}, so results may be off by several percent or more; "
                 f"use dt = {grid.dt * _LARGEST_TURNOVER / worst / 2:.1g} or less."
             )
+        if self.overhang.max() > _LARGEST_OVERHANG:
+            warn(
+                f"up to {self.overhang.max():.1%} of the population was older than max_age, where "
+                "it keeps the rates of that age although the model's change; raise max_age."
+            )
+
+
+def _cause(values: Float[Array, "times paths"]) -> Int[Array, " paths"]:
+    huge = (values > float(np.finfo(values.dtype).max) ** 0.75).any(0)
+    return jnp.select([(values == -jnp.inf).any(0), huge], [_EXHAUSTED, _OVERFLOW], _NOT_A_NUMBER)

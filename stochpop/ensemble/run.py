@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 Values = Float[Any, "paths times"]
 
-_POPULATION = ("total", "juveniles", "adults", "births")
+_POPULATION = ("total", "juveniles", "adults", "natives", "migrants", "memory", "births")
 _NOISE = ("log_noise", "log_juvenile_noise")
 
 
 class Run(eqx.Module):
     """Simulated paths. Each quantity is an array of shape (paths, times).
 
-    The arrays are NumPy's, except under `jit`, `vmap` or `grad`.
+    What a model lacks is None. The arrays are NumPy's, except under `jit`, `vmap` or `grad`.
 
     Attributes:
         times: The output times.
@@ -31,6 +31,11 @@ class Run(eqx.Module):
         births: The birth rate u(t, 0), per unit of time.
         log_noise: The logarithm of the Doléans–Dade exponential X(t) that acts on adults.
         log_juvenile_noise: That of the juveniles' X(t), or None if it is the same.
+        natives, migrants: Those born in the population, and those who moved into it.
+        density: Individuals per unit of age at the `ages` asked for, on a third axis.
+        groups: The number in each age group asked for, by name.
+        classes: The number in each class, on a third axis.
+        memory: The weighted past total that a class model's rates see.
         failure_time: When each path stopped being finite, or infinity.
     """
 
@@ -42,29 +47,59 @@ class Run(eqx.Module):
     juveniles: Values | None = None
     adults: Values | None = None
     log_juvenile_noise: Values | None = None
+    natives: Values | None = None
+    migrants: Values | None = None
+    ages: Float[Any, " ages"] | None = None
+    density: Float[Any, "paths times ages"] | None = None
+    groups: dict[str, Values] | None = None
+    classes: Float[Any, "paths times classes"] | None = None
+    memory: Values | None = None
 
     @property
     def noise_factor(self) -> Values:
         """X(t): what noise alone has multiplied an adult cohort by since the start."""
         return arrays_for(self.log_noise).exp(self.log_noise)
 
+    def quantities(self) -> dict[str, Values]:
+        """All counts and rates of shape (paths, times), with groups and classes by name."""
+        found = self._present(_POPULATION)
+        found |= {f"group_{name}": values for name, values in (self.groups or {}).items()}
+        if self.classes is not None:
+            found |= {f"class_{i}": self.classes[..., i] for i in range(self.classes.shape[-1])}
+        return found
+
     def summary(self, *quantities: str) -> "pd.DataFrame":
         """Means and quantiles at each time, with their Monte Carlo standard errors."""
         from stochpop.ensemble.summary import summarise
 
+        everything = self.quantities() | self._present(_NOISE)
         for name in quantities:
-            check_choice("quantity", name, self._present(_POPULATION + _NOISE))
-        return summarise(np.asarray(self.times), self._present(quantities or _POPULATION))
+            check_choice("quantity", name, everything)
+        chosen = {name: everything[name] for name in quantities or self.quantities()}
+        return summarise(np.asarray(self.times), chosen)
 
     def to_xarray(self) -> "xr.Dataset":
-        """The paths, labelled by `path` and `time`."""
+        """The paths, labelled by `path` and `time`, and by `age`, `group` or `age_class`."""
         import xarray as xr
 
-        present = self._present(_POPULATION + _NOISE)
-        return xr.Dataset(
-            {name: (("path", "time"), np.asarray(values)) for name, values in present.items()},
-            {"path": np.arange(len(self.total)), "time": np.asarray(self.times)},
-        )
+        axes = ("path", "time")
+        arrays: dict[str, Any] = {
+            name: (axes, np.asarray(values))
+            for name, values in self._present(_POPULATION + _NOISE).items()
+        }
+        labels: dict[str, Any] = {
+            "path": np.arange(len(self.total)),
+            "time": np.asarray(self.times),
+        }
+        if self.density is not None:
+            arrays["density"], labels["age"] = ((*axes, "age"), self.density), self.ages
+        if self.groups is not None:
+            arrays["groups"] = ((*axes, "group"), np.stack(list(self.groups.values()), -1))
+            labels["group"] = list(self.groups)
+        if self.classes is not None:
+            arrays["classes"] = ((*axes, "age_class"), self.classes)
+            labels["age_class"] = np.arange(self.classes.shape[-1])
+        return xr.Dataset(arrays, labels)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.total) != 2:
@@ -73,13 +108,13 @@ class Run(eqx.Module):
         lines = [
             f"{paths:,} path{'s' * (paths > 1)} at {len(self.times):,} times. At time {last:g}:"
         ]
-        for name, values in self._present(_POPULATION).items():
+        for name, values in self.quantities().items():
             final = np.asarray(values[:, -1], float)
-            line = f"  {name:<10}{plain(final[0], 6)}"
+            line = f"  {name:<9} {plain(final[0], 6)}"
             if paths > 1:
                 low, high = np.quantile(final, [0.025, 0.975])
                 error = final.std(ddof=1) / np.sqrt(paths)
-                line = f"  {name:<10}mean {with_error(final.mean(), error)} (standard error)"
+                line = f"  {name:<9} mean {with_error(final.mean(), error)} (standard error)"
                 line += f", 95% of paths in {plain(low)} to {plain(high)}"
             lines.append(line)
         return "\n".join(lines)

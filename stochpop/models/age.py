@@ -1,6 +1,5 @@
 """The stochastic McKendrick equation, with any schedule of rates by age."""
 
-
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE
 from stochpop.core.parameters import Number, NumberOrFunction, fixed_number, parameter
 from stochpop.models.base import Model

@@ -2,7 +2,6 @@
 
 import abc
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -35,7 +34,8 @@ class Gamma(Kernel):
 class Exponential(Gamma):
     """A memory that fades exponentially, with this `mean` lag."""
 
-    shape: float = eqx.field(static=True, default=1.0, init=False)
+    def __init__(self, mean: Number) -> None:
+        super().__init__(mean, 1.0)
 
 
 class Tabulated(Kernel):

@@ -10,7 +10,10 @@ def fan_chart(
     run: Run, quantity: str = "total", *, log: bool = False, ax: Axes | None = None
 ) -> Axes:
     """The median of a quantity, bands that hold 50% and 95% of the paths, and the first path."""
-    summary, values = run.summary(quantity), getattr(run, quantity)
+    summary, values = (
+        run.summary(quantity),
+        run.quantities().get(quantity, getattr(run, quantity, None)),
+    )
     ax = axes(ax)
     if len(values) > 1:
         for low, high, label, alpha in (("q025", "q975", "95%", 0.25), ("q25", "q75", "50%", 0.55)):

@@ -79,6 +79,10 @@ class Solver(eqx.Module):
     def turnover(self, state: State, step: Int[Array, ""]) -> Float[Array, "..."]:
         """The fastest rate that the scheme only approximates, times dt. Accuracy needs it small."""
 
+    def overhang(self, state: State, step: Int[Array, ""]) -> Float[Array, "..."] | float:
+        """The share of the population that is past the ages for which its rates are followed."""
+        return 0.0
+
     def for_paths(self, stream: Stream) -> Self:
         """The solver with its `PerPath` parameters drawn. Call this before anything else.
 

@@ -13,10 +13,13 @@ from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
 from stochpop.core.programs import trace_rates
 from stochpop.core.tracing import is_traced, known, replace
+from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
+from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
 from stochpop.noise.base import Sum
-from stochpop.solvers import stage_setup
+from stochpop.solvers import age_setup, classes, stage_setup
+from stochpop.solvers.age_outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
 
 
@@ -27,7 +30,13 @@ class Problem(NamedTuple):
 
 
 def prepare(
-    model: Any, start: Start | History, times: Any, dt: Any, paths: int, dtype: np.dtype
+    model: Any,
+    start: Start | History,
+    times: Any,
+    dt: Any,
+    paths: int,
+    dtype: np.dtype,
+    outputs: AgeOutputs = AgeOutputs(),  # noqa: B008
 ) -> Problem:
     """Call inside `precision(dtype)`."""
     check_kind("model", model, Model, "a model such as sp.nicholson(...)")
@@ -35,16 +44,23 @@ def prepare(
     # Constructors check too, but eqx.tree_at and optimisers go around them.
     pending = _check(declared_limits(model) + declared_limits(start))
     model, start = label_draws(model), label_draws(start)
-    dt = stage_setup.step_for(model, as_fixed("dt", dt, POSITIVE))
+    dt, delay = as_fixed("dt", dt, POSITIVE), {}
+    if isinstance(model, StageModel):
+        # The maturation keeps its digits until the steps in it have been counted.
+        dt, delay = stage_setup.step_for(model, dt), {"maturation": model.maturation}
     grid, schedule = lay_out(start.time, times, dt, dtype)
 
     terms = () if model.noise is None else model.noise.terms
     pending += _check([limit for term in terms for limit in term.limits(grid)])
     model = replace(model, noise=Sum(tuple(term.for_run(grid, paths) for term in terms)))
-    # The maturation keeps its digits until the steps in it have been counted.
-    model = replace(in_precision(model, dtype), maturation=model.maturation)
-    model = trace_rates(model, model.quantities, dtype)
-    solver, limits = stage_setup.set_up(model, start, grid)
+    model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
+    solver: Solver | SolverChoice
+    if isinstance(model, StageModel):
+        solver, limits = stage_setup.set_up(model, start, grid)
+    elif isinstance(model, AgeModel):
+        solver, limits = age_setup.set_up(model, start, grid, outputs)
+    else:
+        solver, limits = classes.set_up(model, start, grid)
     # Only now is it plain whether a rate or a density holds traced values in its closure.
     traced = dataclasses.replace(grid, traced=is_traced(solver))
     solver = jax.tree.map(

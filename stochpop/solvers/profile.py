@@ -39,8 +39,12 @@ class Profile(eqx.Module):
         both = early + late
         self.edges = edges
         self.counts = both * (np.diff(edges)[:, None] / 2).astype(both.dtype)
+        # Scaling by a constant first keeps the gradient finite where the density nearly underflows.
+        present = both > np.finfo(both.dtype).tiny ** 0.9
+        scale = arrays.where(present, both if arrays is np else jax.lax.stop_gradient(both), 1)
+        early, late = (arrays.where(present, each / scale, 1) for each in (early, late))
         # A tilt beyond 1 would make the density negative at one edge; the count stays as it is.
-        self.tilts = arrays.clip(3**0.5 * (early - late) / arrays.where(both > 0, both, 1), -1, 1)
+        self.tilts = arrays.clip(3**0.5 * (early - late) / (early + late), -1, 1)
         nobody = arrays.zeros_like(both[:1])
         self.younger = arrays.concatenate([nobody, self.counts[:-1].cumsum(0)])
         self.older = arrays.concatenate([self.counts[:0:-1].cumsum(0)[::-1], nobody])

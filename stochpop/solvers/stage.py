@@ -23,7 +23,7 @@ from stochpop.solvers.base import Readings, Solver
 from stochpop.solvers.block import Block, scan_into, take_steps
 from stochpop.solvers.delay import Delay, Handover
 from stochpop.solvers.founders import Founders
-from stochpop.solvers.stepping import rough_survival, sizes, stage_now
+from stochpop.solvers.stepping import newborn_weights, rough_survival, sizes, stage_now
 
 Paths = Float[Array, "... paths"]
 
@@ -195,11 +195,8 @@ class StageSolver(Solver):
         adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
         survival = juvenile_noise * juvenile_half**2
 
-        # Simpson's rule for the survivors of a birth rate that is straight over the step.
-        opening = (
-            node.births * juvenile_noise * (duration / 6 * juvenile_half * (juvenile_half + 2))
-        )
-        weight = duration / 6 * (1 + 2 * juvenile_half)
+        opening, weight = newborn_weights(duration, juvenile_half)
+        opening = node.births * juvenile_noise * opening
         juveniles = survival * staying + opening + weight * node.births
         births = self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
         cohort, unfiled = opening + weight * births, node.unfiled

@@ -1,5 +1,7 @@
 """Small pieces that the steppers share."""
 
+from typing import Any
+
 from jaxtyping import Array
 
 
@@ -10,6 +12,15 @@ def stage_now(time: Array, juveniles: Array, adults: Array) -> dict[str, Array]:
 def sizes(now: dict[str, Array]) -> dict[str, Array]:
     """The part of what rates see that is also read out."""
     return {name: value for name, value in now.items() if name != "time"}
+
+
+def newborn_weights(duration: Any, half_survival: Array) -> tuple[Array, Array]:
+    """The survivors of a step's births, for each unit of the birth rate at its start and its end.
+
+    This is Simpson's rule for a birth rate that is straight over the step.
+    """
+    sixth = duration / 6
+    return sixth * half_survival * (half_survival + 2), sixth * (1 + 2 * half_survival)
 
 
 def rough_survival(hazard: Array) -> Array:

@@ -8,19 +8,9 @@ import pytest
 
 import stochpop as sp
 from tests import cases
-from tests.cases import CANNIBALISM_START, cannibalism, linear, only_noise
+from tests.cases import CANNIBALISM_START, assert_gradient, cannibalism, linear, only_noise
 
 TIMES = [4.0, 9.1]
-
-
-def assert_gradient(function, point, rtol=1e-5):
-    with jax.enable_x64(True):
-        point = np.array(point, float)
-        gradient = jax.grad(function)(point)
-        shifts = 1e-6 * np.diag(point)
-        differences = [(function(point + d) - function(point - d)) / (2 * d.sum()) for d in shifts]
-    assert np.all(np.asarray(gradient) != 0)
-    np.testing.assert_allclose(gradient, differences, rtol=rtol)
 
 
 def test_gradients_reach_every_rate_the_noise_the_start_and_the_maturation():

@@ -1,0 +1,161 @@
+"""Writing a rate as a sum of products f(age) × g(now), where its arithmetic shows it to be."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+from stochpop.core.programs import Constant, Program, broadcast_call, evaluate_equation
+
+_MOST_TERMS = 6
+
+
+class _Tangled(Exception):
+    """Age and `now` meet in something other than a sum, a product or a choice."""
+
+
+class _Plain(NamedTuple):
+    value: Any
+    side: str | None  # "age", "now", or None if it depends on neither
+
+
+class _Term(NamedTuple):
+    """None stands for a factor of exactly 1."""
+
+    of_age: Any
+    of_now: Any
+
+
+class Separated(eqx.Module):
+    rate: Program
+    # For each term, whether it has a factor of age and one of `now`.
+    sides: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
+
+    @property
+    def additive(self) -> bool:
+        return (True, True) not in self.sides
+
+    def of_age(self, term: int, age: Array) -> Array:
+        return self._factor(term, 0, {"age": age})
+
+    def of_now(self, term: int, now: Mapping[str, Array]) -> Array:
+        return self._factor(term, 1, now)
+
+    def _factor(self, term: int, side: int, given: Mapping[str, Array]) -> Array:
+        rate, zero = self.rate, jnp.zeros((), next(iter(given.values())).dtype)
+        if not self.sides[term][side]:
+            return zero + 1
+        inputs = [*rate.parameters, *(given.get(name, zero) for name in rate.reads)]
+        return broadcast_call(
+            lambda *inputs: _terms(rate, inputs)[term][side], inputs, rate.code.ranks
+        )
+
+
+def reads_now(rate: Program | Constant) -> bool:
+    return any(name != "age" for name in rate.reads)
+
+
+def separate(rate: Program) -> Separated | None:
+    sides = []
+
+    def note(*inputs: Array) -> None:
+        sides.extend((age is not None, now is not None) for age, now in _terms(rate, inputs))
+
+    kinds = [variable.aval for variable in rate.code.jaxpr.invars[len(rate.constants) :]]
+    try:
+        jax.eval_shape(note, *(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds))
+    except _Tangled:
+        return None
+    return Separated(rate, tuple(sides))
+
+
+def _terms(rate: Program, inputs: Any) -> list[_Term]:
+    sides = [None] * (len(rate.constants) + len(rate.parameters))
+    sides += ["age" if name == "age" else "now" for name in rate.reads]  # type: ignore[misc]
+    plain = [_Plain(*pair) for pair in zip([*rate.constants, *inputs], sides, strict=True)]
+    return _as_terms(_follow(rate.code.jaxpr, plain)[0])
+
+
+def _follow(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return _Plain(atom.val, None) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        sides = {each.side if isinstance(each, _Plain) else "both" for each in operands} - {None}
+        if sides <= {"age"} or sides <= {"now"}:
+            results = evaluate_equation(jaxpr, equation, [each.value for each in operands])
+            results = [_Plain(result, next(iter(sides), None)) for result in results]
+        elif equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            constants = [_Plain(each, None) for each in getattr(inner, "consts", ())]
+            results = _follow(getattr(inner, "jaxpr", inner), constants + operands)
+        elif all(atom.aval.shape == () for atom in equation.invars):
+            results = [_gathered(_combine(equation, operands))]
+        else:
+            raise _Tangled
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _combine(equation: Any, operands: list[Any]) -> list[_Term]:
+    minus = _Plain(-1, None)
+    match equation.primitive.name, operands:
+        case "add", [left, right]:
+            return _as_terms(left) + _as_terms(right)
+        case "sub", [left, right]:
+            return _as_terms(left) + _product(right, minus)
+        case "neg", [operand]:
+            return _product(operand, minus)
+        case "mul", [left, right]:
+            return _product(left, right)
+        case "div", [left, _Plain(value, side)]:
+            return _product(left, _Plain(1 / value, side))
+        case "convert_element_type", [operand] if jnp.issubdtype(
+            kind := equation.params["new_dtype"], jnp.floating
+        ):
+            return jax.tree.map(lambda factor: jnp.asarray(factor, kind), operand)
+        case "select_n", [_Plain(choice, "age"), *cases] if choice.dtype == bool:
+            kind = equation.outvars[0].aval.dtype
+            return [
+                _Term(jnp.where(choice == bool(i), 1 if age is None else age, 0).astype(kind), now)
+                for i, case in enumerate(cases)
+                for age, now in _as_terms(case)
+            ]
+    raise _Tangled
+
+
+def _as_terms(operand: Any) -> list[_Term]:
+    if not isinstance(operand, _Plain):
+        return operand
+    return [_Term(None, operand.value) if operand.side == "now" else _Term(operand.value, None)]
+
+
+def _product(left: Any, right: Any) -> list[_Term]:
+    for number, other in ((left, right), (right, left)):
+        # A plain number joins a factor that is already there, so that a sum stays additive.
+        if isinstance(number, _Plain) and number.side is None:
+            return [
+                _Term(None, now * number.value) if age is None else _Term(age * number.value, now)
+                for age, now in _as_terms(other)
+            ]
+
+    def times(one: Any, other: Any) -> Any:
+        return other if one is None else one if other is None else one * other
+
+    return [_Term(*map(times, one, other)) for one in _as_terms(left) for other in _as_terms(right)]
+
+
+def _gathered(terms: list[_Term]) -> list[_Term]:
+    """With one term at most of age alone."""
+    alone = [term.of_age for term in terms if term.of_now is None]
+    terms = [term for term in terms if term.of_now is not None]
+    if len(terms) >= _MOST_TERMS:
+        raise _Tangled
+    return terms + ([_Term(sum(alone), None)] if alone else [])
