@@ -31,11 +31,9 @@ class Gamma(Kernel):
         return (1 + rate * self.mean / self.shape) ** -self.shape
 
 
-class Exponential(Gamma):
-    """A memory that fades exponentially, with this `mean` lag."""
-
-    def __init__(self, mean: Number) -> None:
-        super().__init__(mean, 1.0)
+def Exponential(mean: Number) -> Gamma:
+    """A memory that fades exponentially, with this `mean` lag: a gamma kernel of shape 1."""
+    return Gamma(mean, 1.0)
 
 
 class Tabulated(Kernel):
