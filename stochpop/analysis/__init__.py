@@ -1,0 +1,1 @@
+"""What a model implies: demography, stability, extinction and persistence."""
