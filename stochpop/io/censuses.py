@@ -7,7 +7,8 @@ from typing import Any
 from stochpop.core.errors import InputError
 from stochpop.inference.counts import Counts, order_rows
 from stochpop.io.dates import times_of
-from stochpop.io.table import column_names, open_table
+from stochpop.io.labels import labels_of
+from stochpop.io.reading import column_names, open_table
 
 
 def read_counts(
@@ -46,6 +47,6 @@ def read_counts(
     with open_table(path, numeric, column_names("replicate", replicate), options) as table:
         times = times_of(table, time, date_order, time_unit, origin)
         counts = {quantity: table.amounts(names, gaps=True) for quantity, names in columns.items()}
-        labels = None if replicate is None else table.labels(replicate)
+        labels = None if replicate is None else labels_of(table, replicate)
         order_rows(times, labels, lambda index: f"row {table.rows[index]}")
         return Counts(times, replicate=labels, **counts)

@@ -12,13 +12,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from stochpop.core.errors import InputError, suggest
-from stochpop.io.text import decode_table
+from stochpop.io.text import MOST_BYTES, decode_table
 
 MOST_ROWS = 200_000
 MOST_CELLS = 5_000_000
-MOST_UNPACKED = 50_000_000
+MOST_COLUMNS = 16_384
 TOO_LONG = (
-    f"the table has over {MOST_ROWS:,} rows or {MOST_CELLS:,} cells; save only what you need."
+    f"the table has over {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells; "
+    "save only the part you need."
 )
 
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -55,7 +56,8 @@ def grids_of(data: bytes, encoding: str | None, separator: str | None, sheet: An
     if len(re.findall("[\1-\7\x0e-\x19]", text[:2000])) > 2:
         raise InputError("this is neither text nor a workbook; save it as CSV or .xlsx.")
     text = _INVISIBLE.sub("", text).rstrip()
-    if text.count("\n") > 2 * MOST_ROWS:  # some programs leave every other line empty
+    lines = text.count("\n") - text.count("\n\n")  # some programs leave every other one empty
+    if lines > MOST_ROWS or max(map(text.count, ",;\t|")) > MOST_CELLS:
         raise InputError(TOO_LONG)
     return [Grid(_limited(_split(text, each)), each) for each in separator or SEPARATORS]
 
@@ -78,6 +80,8 @@ def _split(text: str, separator: str) -> Iterator[Row]:
     first = 0
     try:
         for cells in reader:
+            if len(cells) > MOST_COLUMNS:
+                raise InputError(TOO_LONG)
             # An unclosed quote swallows whole rows, and leaves their separators in one cell.
             swallowed = lines[first + 1 : reader.line_num]
             if separator != " " and any(
@@ -112,11 +116,12 @@ def _sheets(data: bytes, sheet: Any) -> list[Grid]:
 
     try:
         # zipfile never unpacks more than the size that a member declares.
-        if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).filelist) > (
-            MOST_UNPACKED
+        if (
+            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > MOST_BYTES
         ):
             raise InputError(
-                f"the workbook unpacks to over {MOST_UNPACKED // 10**6} MB; save one sheet as CSV."
+                f"the workbook unpacks to over {MOST_BYTES // 10**6} MB; save one sheet as CSV."
             )
         with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
             values, formulas = (

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stochpop.core.errors import InputError
-from stochpop.io.grids import Cell, Grid, Row, tidy
+from stochpop.io.grids import UNCALCULATED, Cell, Grid, Row, tidy
 from stochpop.io.text import is_garbled
 
 _SEARCHED_ROWS = 200
@@ -18,7 +18,7 @@ ASK_ENCODING = "give the file's code page, such as encoding='cp1252', or save it
 class Layout(NamedTuple):
     grid: Grid
     header: Row
-    rows: list[Row]  # those after the header that have been read so far
+    rows: list[Row]  # those after the header, as far as they have been read
 
 
 def text_of(cell: object) -> str:
@@ -32,19 +32,27 @@ def key(name: object) -> str:
 
 
 def find_header(grids: list[Grid], names: Sequence[str]) -> Layout:
-    """The first row that holds all the names, under whichever separator or sheet has one."""
+    """The row that holds all the names, under whichever separator or sheet has one.
+
+    A title may hold them too, so it is the last such row before the numbers begin.
+    """
     wanted = set(map(key, names))
     found, seen, failures = [], [], []
     for grid in grids:
-        rows: list[Row] = []
+        header, rows = None, []
         try:
             for row in itertools.islice(grid.rows, _SEARCHED_ROWS):
-                if wanted <= set(map(key, row.cells)):
-                    found.append(Layout(grid, row, []))
-                    break
                 rows.append(row)
+                if wanted <= set(map(key, set(row.cells))):
+                    header, rows = row, []
+                elif header and sum(map(_is_numeric, row.cells)) > 1:
+                    break
         except InputError as error:
+            if header:
+                raise
             failures.append(error)
+        if header:
+            found.append(Layout(grid, header, rows))
         if found and grid.sheet is None:
             break
         seen += rows
@@ -93,10 +101,11 @@ def column_of(header: Row, name: str) -> int:
 
 def line_up(layout: Layout, names: Sequence[str], row_names: bool | None) -> Layout:
     """The rows of data, each with a cell under every name of the header."""
-    grid, header, _ = layout
+    grid, header, first_rows = layout
     if grid.separator == " " and header.cells[0] == "#":  # as numpy.savetxt writes it
         header = header._replace(cells=header.cells[1:])
-    rows = _without_margins([row for row in grid.rows if not _is_comment(row)], grid.separator)
+    rows = [row for row in (*first_rows, *grid.rows) if not _is_comment(row)]
+    rows = _without_margins(rows, grid.separator)
     if not rows:
         raise InputError(f"there is no data under the header in row {header.number}; add some.")
     if _has_row_names(header, rows, grid.separator) if row_names is None else row_names:
@@ -109,7 +118,7 @@ def line_up(layout: Layout, names: Sequence[str], row_names: bool | None) -> Lay
 
 
 def _is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(re.match(r"[-+<>.,]?\d", cell))
+    return not isinstance(cell, str) or cell == UNCALCULATED or bool(re.match(r"[-+<>.,]?\d", cell))
 
 
 def _is_comment(row: Row) -> bool:

@@ -11,7 +11,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.parameters import Number, NumberOrFunction
 from stochpop.inference.deaths import Deaths, as_deaths
 from stochpop.io.ages import classes_of
-from stochpop.io.table import column_names, open_table
+from stochpop.io.reading import column_names, open_table
 from stochpop.models.age import AgeModel
 from stochpop.models.life_table import life_table
 from stochpop.noise.base import Noise

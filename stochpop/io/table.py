@@ -1,22 +1,19 @@
 """The one table reader: named columns of a file, as numbers or labels, with their rows."""
 
-import contextlib
 import dataclasses
 import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from stochpop.core.checks import check_kind
-from stochpop.core.errors import InputError, check_choice, suggest
+from stochpop.core.errors import InputError
 from stochpop.inference.counts import Vector
 from stochpop.io.grids import SEPARATORS, UNCALCULATED, Cell, grids_of, tidy
-from stochpop.io.header import ASK_ENCODING, column_of, find_header, key, line_up, text_of
+from stochpop.io.header import ASK_ENCODING, column_of, find_header, line_up, text_of
 from stochpop.io.numerals import OTHER_MARK, THOUSANDS, decimal_mark, to_number
-from stochpop.io.text import is_garbled, read_bytes
+from stochpop.io.text import is_garbled
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "nd", "n.d."),
@@ -51,7 +48,7 @@ class Options:
 
 
 class Table:
-    """The rows that `where` keeps of the columns asked for."""
+    """The cells of the columns asked for, and the row in the file of each."""
 
     def __init__(
         self, data: bytes, numeric: Sequence[str], labels: Sequence[str], options: Options
@@ -66,7 +63,7 @@ class Table:
         self._options = options
         self._missing = _MISSING | {tidy(text_of(v)).casefold() for v in listed(options.missing)}
         self._codes = {to_number(text, ".") for text in self._missing} - {None}
-        self._decimal = options.decimal or decimal_mark(
+        self.decimal = options.decimal or decimal_mark(
             (
                 (row, name, cell)
                 for name in numeric
@@ -75,12 +72,6 @@ class Table:
             ),
             options.thousands,
         )
-        for name, values in where.items():
-            self._select(str(name), listed(values))
-        columns = [self.cells[name] for name in numeric]
-        self.keep([not all(map(self.is_missing, row)) for row in zip(*columns, strict=True)])
-        if not self.rows:
-            raise InputError(f"the columns {', '.join(numeric)} are empty; name others.")
 
     def keep(self, kept: Any) -> None:
         self.rows = [row for row, keep in zip(self.rows, kept, strict=True) if keep]
@@ -90,7 +81,7 @@ class Table:
     def refusal(self, name: str, index: int, problem: str) -> InputError:
         text = text_of(self.cells[name][index])
         if is_garbled(text):
-            problem = f"is not UTF-8; {ASK_ENCODING}"
+            text, problem = text.encode(errors="replace").decode(), f"is not UTF-8; {ASK_ENCODING}"
         elif text == UNCALCULATED:
             problem = "has no value; open the workbook in a spreadsheet and save it again"
         shown = repr(text[:40]) if text else "an empty cell"
@@ -101,7 +92,7 @@ class Table:
             raise self.refusal(name, int(np.argmax(wrong)), problem)
 
     def number(self, cell: Cell) -> float | None:
-        return to_number(cell, self._decimal, self._options.thousands)
+        return to_number(cell, self.decimal, self._options.thousands)
 
     def is_missing(self, cell: Cell) -> bool:
         if isinstance(cell, str) and cell.casefold() in self._missing:
@@ -137,80 +128,7 @@ class Table:
             total += values
         return total
 
-    def labels(self, name: str) -> np.ndarray:
-        """Numbers if all are, and otherwise text. Two spellings of one label are refused."""
-        self._check_labels(name)
-        texts = [text_of(cell) for cell in self.cells[name]]
-        numbers = {text: to_number(text, self._decimal, "") for text in set(texts)}
-        # Plots 1.1 and 1.10 are two plots.
-        if None not in numbers.values() and len(set(numbers.values())) == len(numbers):
-            values = np.array([numbers[text] for text in texts], float)
-            whole = (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
-            return values.astype(int) if whole else values
-        spellings: dict[str, int] = {}
-        for index, text in enumerate(texts):
-            first = spellings.setdefault(_label_key(text), index)
-            if texts[first] != text:
-                raise self.refusal(
-                    name,
-                    index,
-                    f"is nearly {texts[first]!r} of row {self.rows[first]}; "
-                    "spell them alike, or more differently",
-                )
-        return np.array(texts)
-
-    def _check_labels(self, name: str) -> None:
-        texts = map(text_of, self.cells[name])
-        wrong = [text in ("", "NA", "#N/A", UNCALCULATED) or is_garbled(text) for text in texts]
-        self.refuse(name, wrong, "is no label; give every row its own, without merged cells")
-
-    def _select(self, name: str, values: list[Any]) -> None:
-        def identity(cell: Any) -> Any:
-            number = self.number(cell if isinstance(cell, float) else tidy(str(cell)))
-            return _label_key(text_of(cell)) if number is None else number
-
-        self._check_labels(name)
-        present = {cell: identity(cell) for cell in self.cells[name]}
-        for value in values or [None]:
-            if identity(value) not in present.values():
-                remedy = suggest(value, [text_of(cell) for cell in present][:20])
-                raise InputError(f"no row has {name} = {value!r}; {remedy}")
-        wanted = set(map(identity, values))
-        self.keep([present[cell] in wanted for cell in self.cells[name]])
-
-
-def _label_key(text: str) -> str:
-    """Signs stay, since the treatments N+ and N- differ."""
-    return tidy(text).casefold().replace(" ", "").rstrip(".")
-
 
 def listed(value: Any) -> list[Any]:
     several = isinstance(value, (list, tuple, set, range, np.ndarray))
     return list(value) if several else [value]
-
-
-def column_names(argument: str, value: Any, *, several: bool = False) -> list[str]:
-    """The columns that an argument names: none, one or, to be summed, several."""
-    names = [] if value is None else listed(value) if several else [value]
-    if (value is not None and not names) or not all(isinstance(n, str) and key(n) for n in names):
-        wanted = "a column's name" + several * ", or a list of names to add up"
-        raise InputError(f"{argument} = {value!r} is not valid; give {wanted}.")
-    if len(set(names)) < len(names):
-        raise InputError(f"{argument} = {value!r} names a column twice; remove one.")
-    return names
-
-
-@contextlib.contextmanager
-def open_table(
-    path: Any, numeric: Sequence[str], labels: Sequence[str], options: Mapping[str, Any]
-) -> Iterator[Table]:
-    """The table in a file. Refusals inside the block gain the name of the file."""
-    check_kind("path", path, (str, os.PathLike), "the path of a file")
-    for name in options:
-        check_choice("option", name, [field.name for field in dataclasses.fields(Options)])
-    checked = Options(**options)
-    data = read_bytes(Path(path).expanduser())
-    try:
-        yield Table(data, numeric, labels, checked)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
