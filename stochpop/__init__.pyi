@@ -1,4 +1,5 @@
 from . import plots as plots
+from .analysis.demography import demography as demography
 from .core.errors import InputError as InputError
 from .core.errors import SimulationError as SimulationError
 from .core.errors import StochpopWarning as StochpopWarning

@@ -6,7 +6,7 @@ would compile again, and an old one whose global had changed would silently give
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -32,6 +32,12 @@ class Now:
     def __init__(self, values: Mapping[str, Array]) -> None:
         self._values = values
         self._read: set[str] = set()
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            "`now` was used as a number, perhaps as an age; read now.time or now.total from it, "
+            "and use a law of age only in an AgeModel."
+        )
 
     def __getattr__(self, name: str) -> Array:
         if name.startswith("_"):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from stochpop.analysis.demography import demography
 from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole, check_kind
 from stochpop.core.errors import InputError
 from stochpop.io.text import read_text
@@ -63,9 +64,10 @@ def parse_experiment(text: str) -> Experiment:
     for key, label in labels.items():
         check_kind(key, label, str, "text in quotes")
 
+    model = build("model", file["model"], MODELS, noise=_noise(file.get("noise", [])))
     return Experiment(
-        model=build("model", file["model"], MODELS, noise=_noise(file.get("noise", []))),
-        start=_start(file["start"]),
+        model=model,
+        start=_start(file["start"], model),
         times=read_series("times", file["times"]),
         settings={"seed": 0} | {key: file[key] for key in _SETTINGS if key in file},
         tables={key: file[key] for key in _TABLES if key in file},
@@ -103,6 +105,11 @@ def _noise(tables: Any) -> Any:
     return sum(terms) if terms else None
 
 
-def _start(table: Any) -> Start | History:
+def _start(table: Any, model: Model) -> Start | History:
+    def stable(stable_total: Any, time: Any = 0.0) -> Start:
+        return demography(model, time=time).start(stable_total, time=time)
+
     check_table("start", table)
+    if "stable_total" in table:
+        return call("start", table, stable)
     return call("start", table, History if "times" in table else Start)

@@ -21,7 +21,7 @@ from stochpop.io.experiment import Experiment, check_format
 
 FORMAT = 1
 _DATASET, _SUMMARY = "results.nc", "summary.csv"
-_FIGURES = ("fan_chart",)
+_FIGURES = ("fan_chart", "age_time", "age_profile")
 _FILES = (_DATASET, _SUMMARY, *(f"{name}.png" for name in _FIGURES))
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import check_choice
 from stochpop.ensemble.simulate import simulate
-from stochpop.io.experiment import Experiment
+from stochpop.io.experiment import Experiment, read_series
 from stochpop.io.results import Outcome
 from stochpop.io.vocabulary import call
-from stochpop.plots.ensembles import fan_chart
+from stochpop.plots.ensembles import age_profile, age_time_map, fan_chart
 
 
 def carry_out(experiment: Experiment, progress: bool) -> Outcome:
@@ -20,8 +20,11 @@ def carry_out(experiment: Experiment, progress: bool) -> Outcome:
 
 
 def label_time(ax: Axes, experiment: Experiment) -> None:
-    if experiment.time_unit:
-        ax.set_xlabel(f"time ({experiment.time_unit})", parse_math=False)
+    ax.set_xlabel(_with_unit("time", experiment), parse_math=False)
+
+
+def _with_unit(label: str, experiment: Experiment) -> str:
+    return f"{label} ({experiment.time_unit})" if experiment.time_unit else label
 
 
 def for_json(value: Any) -> Any:
@@ -35,26 +38,40 @@ def for_json(value: Any) -> Any:
 
 
 def _ensemble(experiment: Experiment, progress: bool) -> Outcome:
-    sizes = [name for name in experiment.model.quantities if name != "time"]
+    model = experiment.model
 
-    def output(plot: str = "adults" if "adults" in sizes else "total", log: bool = False) -> Any:
+    def output(
+        plot: Any = None, log: bool = False, ages: Any = None, age_groups: Any = None
+    ) -> Any:
+        sizes = [name for name in model.quantities if name != "time"]
+        if getattr(model, "migration", None) is not None:
+            sizes += ["natives", "migrants"]
+        plot = ("adults" if "adults" in sizes else "total") if plot is None else plot
         check_choice("plot", plot, [*sizes, "births"])
         check_kind("log", log, bool, "true or false")
-        return plot, log
+        ages = None if ages is None else read_series("ages", ages)
+        return plot, log, {"ages": ages, "age_groups": age_groups}
 
-    quantity, log = call("output", experiment.tables.get("output", {}), output)
-    run = simulate(
-        experiment.model,
-        experiment.start,
-        experiment.times,
-        **experiment.settings,
-        progress=progress,
-    )
+    quantity, log, by_age = call("output", experiment.tables.get("output", {}), output, True)
+    settings = experiment.settings | by_age
+    run = simulate(model, experiment.start, experiment.times, **settings, progress=progress)
     summary = run.summary()
 
-    def draw(figure: Figure) -> None:
+    def fan(figure: Figure) -> None:
         label_time(fan_chart(run, quantity, log=log, ax=figure.add_subplot()), experiment)
 
+    def heat_map(figure: Figure) -> None:
+        ax = age_time_map(run, log=log, ax=figure.add_subplot())
+        label_time(ax, experiment)
+        ax.set_ylabel(_with_unit("age", experiment), parse_math=False)
+
+    def profile(figure: Figure) -> None:
+        ax = age_profile(run, log=log, ax=figure.add_subplot())
+        ax.set_xlabel(_with_unit("age", experiment), parse_math=False)
+
+    figures = {"fan_chart": fan}
+    if run.density is not None:
+        figures |= {"age_time": heat_map, "age_profile": profile}
     final = summary[summary["time"] == run.times[-1]].drop(columns="time").set_index("quantity")
     headline = {
         "paths": len(run.total),
@@ -62,7 +79,6 @@ def _ensemble(experiment: Experiment, progress: bool) -> Outcome:
         "time": run.times[-1],
         "final": final.to_dict("index"),
     }
-    figures = {"fan_chart": draw}
     return Outcome(
         experiment, "ensemble", run.to_xarray(), summary, figures, repr(run), for_json(headline)
     )

@@ -10,7 +10,9 @@ from typing import Any
 
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.parameters import PerPath
-from stochpop.models import formulas, named
+from stochpop.models import formulas, kernels, laws, life_table, named
+from stochpop.models.age import AgeModel
+from stochpop.models.classes import ClassModel
 from stochpop.models.stage import StageModel
 from stochpop.noise import distributions
 from stochpop.noise.brownian import Brownian
@@ -25,14 +27,23 @@ MODELS: Kinds = {
     "additive_nicholson": named.additive_nicholson,
     "cannibalism": named.cannibalism,
     "stage": StageModel,
+    "age": AgeModel,
+    "classes": ClassModel,
+    "life_table": life_table.life_table,
 }
 NOISE: Kinds = {term.kind: term for term in (Brownian, Poisson, GammaRecruitment, NoisePath)}
 VALUES: Kinds = {
     "linear": formulas.Linear,
     "log_linear": formulas.LogLinear,
     "seasonal": formulas.Seasonal,
+    "window": formulas.Window,
     "product": formulas.Product,
     "sum": formulas.Sum,
+    **laws.LAWS,
+    "life_table": life_table.life_table_mortality,
+    "exponential_kernel": kernels.Exponential,
+    "gamma_kernel": kernels.Gamma,
+    "tabulated_kernel": kernels.Tabulated,
     "per_path": PerPath,
     "uniform": distributions.Uniform,
     "exponential": distributions.Exponential,
@@ -53,8 +64,13 @@ def build(place: str, table: Any, kinds: Kinds, **given: Any) -> Any:
     return call(place, {key: table[key] for key in table if key != "kind"}, kinds[kind], **given)
 
 
-def call(place: str, table: Any, function: Callable[..., Any], **given: Any) -> Any:
-    """Call a function with a table's keys as arguments, and with those `given` by the caller."""
+def call(
+    place: str, table: Any, function: Callable[..., Any], plain: bool = False, /, **given: Any
+) -> Any:
+    """Call a function with a table's keys as arguments, and with those `given` by the caller.
+
+    Tables among the values are built by their kind, unless they are `plain`.
+    """
     check_table(place, table)
     accepted = {
         name: argument
@@ -65,7 +81,7 @@ def call(place: str, table: Any, function: Callable[..., Any], **given: Any) -> 
     for name, argument in accepted.items():
         if argument.default is inspect.Parameter.empty and name not in table:
             raise InputError(f"{place}.{name} is missing; add it.")
-    arguments = {key: _value(f"{place}.{key}", value) for key, value in table.items()}
+    arguments = table if plain else {key: _value(f"{place}.{key}", table[key]) for key in table}
     try:
         return function(**arguments, **given)
     except InputError as error:

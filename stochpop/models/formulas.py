@@ -11,23 +11,31 @@ from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked, Number, parameter
 from stochpop.core.programs import Now
 
-_QUANTITIES = ("juveniles", "adults", "total", "memory", "time")
+_QUANTITIES = ("age", "juveniles", "adults", "total", "memory", "time")
+
+
+def _read(arguments: tuple[Any, ...], quantity: str) -> Any:
+    """A formula may be called with `now`, with an age and `now`, or, as a density, with an age."""
+    if quantity == "age" and not isinstance(arguments[0], Now):
+        return arguments[0]
+    if not isinstance(arguments[-1], Now):
+        raise InputError(f"a density cannot depend on {quantity}; give it a slope in age only.")
+    return getattr(arguments[-1], quantity)
 
 
 class _Slopes(Checked):
-    """A formula of `now`. As the rate of an age model it is given an age too, and ignores it."""
-
     base: Number = parameter(NON_NEGATIVE)
     juveniles: Number = parameter(FINITE, default=None)
     adults: Number = parameter(FINITE, default=None)
     total: Number = parameter(FINITE, default=None)
     memory: Number = parameter(FINITE, default=None)
     time: Number = parameter(FINITE, default=None)
+    age: Number = parameter(FINITE, default=None)
 
-    def _change(self, now: Now) -> Any:
+    def _change(self, arguments: tuple[Any, ...]) -> Any:
         slopes = {name: getattr(self, name) for name in _QUANTITIES}
         return sum(
-            slope * getattr(now, name) for name, slope in slopes.items() if slope is not None
+            slope * _read(arguments, name) for name, slope in slopes.items() if slope is not None
         )
 
 
@@ -35,14 +43,14 @@ class Linear(_Slopes):
     """`base` plus each slope times its quantity."""
 
     def __call__(self, *arguments: Any) -> Array:
-        return self.base + self._change(arguments[-1])
+        return self.base + self._change(arguments)
 
 
 class LogLinear(_Slopes):
     """`base` times the exponential of the sum of each slope times its quantity."""
 
     def __call__(self, *arguments: Any) -> Array:
-        return self.base * jnp.exp(self._change(arguments[-1]))
+        return self.base * jnp.exp(self._change(arguments))
 
 
 class Seasonal(Checked):
@@ -54,8 +62,37 @@ class Seasonal(Checked):
     peak: Number = parameter(FINITE, default=0.0)
 
     def __call__(self, *arguments: Any) -> Array:
-        phase = 2 * math.pi * (arguments[-1].time - self.peak) / self.period
+        phase = 2 * math.pi * (_read(arguments, "time") - self.peak) / self.period
         return self.mean * (1 + self.amplitude * jnp.cos(phase))
+
+
+class Window(Checked):
+    """`value` from the first age and time up to the last, and 0 elsewhere. A bound may be left out."""
+
+    value: Number = parameter(FINITE)
+    from_age: Number = parameter(NON_NEGATIVE, default=None)
+    to_age: Number = parameter(NON_NEGATIVE, default=None)
+    from_time: Number = parameter(FINITE, default=None)
+    to_time: Number = parameter(FINITE, default=None)
+
+    def __check_init__(self) -> None:
+        for quantity, low, high in self._bounds():
+            if isinstance(low, float) and isinstance(high, float) and low >= high:
+                raise InputError(
+                    f"to_{quantity} = {high:g} is not after from_{quantity} = {low:g}; swap them."
+                )
+
+    def __call__(self, *arguments: Any) -> Array:
+        value = self.value
+        for quantity, low, high in self._bounds():
+            if low is not None:
+                value = value * (_read(arguments, quantity) >= low)
+            if high is not None:
+                value = value * (_read(arguments, quantity) < high)
+        return value
+
+    def _bounds(self) -> list[tuple[str, Any, Any]]:
+        return [("age", self.from_age, self.to_age), ("time", self.from_time, self.to_time)]
 
 
 class _Combination(Checked):

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_increasing, check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked, Number, NumberOrFunction, PerPath, parameter
+from stochpop.core.programs import Now
 from stochpop.core.tracing import arrays_for, is_compiling, known
 
 __all__ = [
@@ -47,7 +48,7 @@ class Law(Checked):
     def _arrays(self, age: Any) -> tuple[ModuleType, Any]:
         if any(isinstance(value, PerPath) for value in vars(self).values()):
             raise InputError(f"{self!r} differs between paths; give numbers to evaluate it.")
-        if arrays_for(self, age) is np:
+        if arrays_for(self, age) is np or isinstance(age, Now):
             return np, np.asarray(age, float)
         return jnp, jnp.asarray(age) * 1.0
 
