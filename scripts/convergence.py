@@ -47,8 +47,9 @@ def without_noise():
             return np.abs(np.concatenate([run.juveniles, run.adults]) / exact - 1).max()
 
         print(
-            f"{name}, no noise: order {order([error(dt / 2) for dt in STEPS]):.2f}; largest relative "
-            f"error {error(0.05):.1e} at dt 0.05, and {error(0.0493):.1e} between steps at dt 0.0493"
+            f"{name}, no noise: order {order([error(dt / 2) for dt in STEPS]):.2f}; "
+            f"largest relative error {error(0.05):.1e} at dt 0.05, "
+            f"and {error(0.0493):.1e} between steps at dt 0.0493"
         )
 
 

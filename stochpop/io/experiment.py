@@ -14,6 +14,8 @@ from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_w
 from stochpop.core.errors import InputError
 from stochpop.io.text import read_text
 from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
+from stochpop.core.tracing import replace
+from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 
@@ -107,7 +109,8 @@ def _noise(tables: Any) -> Any:
 
 def _start(table: Any, model: Model) -> Start | History:
     def stable(stable_total: Any, time: Any = 0.0) -> Start:
-        return demography(model, time=time).start(stable_total, time=time)
+        closed = replace(model, migration=None) if isinstance(model, AgeModel) else model
+        return demography(closed, time=time).start(stable_total, time=time)
 
     check_table("start", table)
     if "stable_total" in table:

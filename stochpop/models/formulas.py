@@ -67,7 +67,7 @@ class Seasonal(Checked):
 
 
 class Window(Checked):
-    """`value` from the first age and time up to the last, and 0 elsewhere. A bound may be left out."""
+    """`value` between the ages and times given, and 0 elsewhere."""
 
     value: Number = parameter(FINITE)
     from_age: Number = parameter(NON_NEGATIVE, default=None)

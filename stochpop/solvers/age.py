@@ -187,7 +187,7 @@ class AgeSolver(Solver):
         mortality = before.mortality.average(model.mortality, now)
         arrivals = duration / 2 * self._arrivals(before, now)
 
-        def behind(first: Array, others: Array) -> Array:
+        def behind(first: Any, others: Array) -> Array:
             return jnp.concatenate([jnp.broadcast_to(first, others.shape[1:])[None], others])
 
         guess = (node.cohorts + 2 * arrivals) * rough_survival(duration * mortality)

@@ -23,7 +23,7 @@ _MOST_CELLS = 10**6
 
 class _Density(eqx.Module):
     profile: Profile | None
-    newborns: Array
+    newborns: Any
 
     def __call__(self, solver: AgeSolver) -> tuple[Array, Array]:
         edges = solver.layout.edges[:-1, None]

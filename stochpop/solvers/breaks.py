@@ -26,7 +26,7 @@ def breaks_of(rate: Program | Constant, near: Array) -> Float[Array, "breaks #pa
     if isinstance(rate, Constant) or "age" not in rate.reads:
         return jnp.zeros((0, 1), near.dtype)
     fixed = len(rate.constants) + len(rate.parameters)
-    sources = [frozenset()] * fixed + [frozenset([name]) for name in rate.reads]
+    sources = [frozenset[str]()] * fixed + [frozenset([name]) for name in rate.reads]
 
     def roots(*parameters: Array) -> Array:
         def gaps(age: Array) -> Array:

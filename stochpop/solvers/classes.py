@@ -47,7 +47,7 @@ class _Rates(NamedTuple):
 
 
 class ClassSolver(Solver):
-    classes: Float[Array, " classes"]
+    classes: Float[Any, " classes"]
     past_total: Array | None
     memory: Memory | None
 

@@ -60,7 +60,7 @@ def reads_now(rate: Program | Constant) -> bool:
 
 
 def separate(rate: Program) -> Separated | None:
-    sides = []
+    sides: list[tuple[bool, bool]] = []
 
     def note(*inputs: Array) -> None:
         sides.extend((age is not None, now is not None) for age, now in _terms(rate, inputs))
