@@ -108,13 +108,14 @@ class Run(eqx.Module):
         lines = [
             f"{paths:,} path{'s' * (paths > 1)} at {len(self.times):,} times. At time {last:g}:"
         ]
+        width = max(map(len, self.quantities()))
         for name, values in self.quantities().items():
             final = np.asarray(values[:, -1], float)
-            line = f"  {name:<9} {plain(final[0], 6)}"
+            line = f"  {name:<{width}}  {plain(final[0], 6)}"
             if paths > 1:
                 low, high = np.quantile(final, [0.025, 0.975])
                 error = final.std(ddof=1) / np.sqrt(paths)
-                line = f"  {name:<9} mean {with_error(final.mean(), error)} (standard error)"
+                line = f"  {name:<{width}}  mean {with_error(final.mean(), error)} (standard error)"
                 line += f", 95% of paths in {plain(low)} to {plain(high)}"
             lines.append(line)
         return "\n".join(lines)
