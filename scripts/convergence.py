@@ -42,12 +42,13 @@ def without_noise():
         file = Path(__file__).parents[1] / f"tests/reference/{name}.csv"
         times, *exact = np.loadtxt(file, delimiter=",", skiprows=1, unpack=True)
 
-        def error(dt, case=case, times=times, exact=exact):
-            run = sp.simulate(*case, times, dt=dt)
+        def error(dt, dtype=None, case=case, times=times, exact=exact):
+            run = sp.simulate(*case, times, dt=dt, dtype=dtype)
             return np.abs(np.concatenate([run.juveniles, run.adults]) / exact - 1).max()
 
+        errors = [error(dt / 2, "float64") for dt in STEPS]
         print(
-            f"{name}, no noise: order {order([error(dt / 2) for dt in STEPS]):.2f}; "
+            f"{name}, no noise: order {order(errors):.2f} in float64; in float32 the "
             f"largest relative error {error(0.05):.1e} at dt 0.05, "
             f"and {error(0.0493):.1e} between steps at dt 0.0493"
         )

@@ -39,5 +39,5 @@ class Brownian(Term):
         return grid.dt**0.5 * (fraction * whole + jnp.sqrt(fraction * (1 - fraction)) * bridge)
 
     def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
-        sigma = self.sigma(now)
-        return sigma * shock - sigma**2 * duration / 2
+        sigma = jnp.broadcast_to(self.sigma(now), shock.shape)  # one sum in a reverse pass
+        return sigma * (shock - sigma * duration / 2)

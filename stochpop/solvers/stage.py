@@ -190,7 +190,11 @@ class StageSolver(Solver):
             duration / 2 * (one + other) for one, other in zip(before, after, strict=True)
         )
 
-        juvenile_half, adult_half = jnp.exp(-juvenile_hazard / 2), jnp.exp(-adult_hazard / 2)
+        # Broadcast here, a reverse pass sums over the paths once for each, not once for each use.
+        juvenile_half, adult_half = (
+            jnp.broadcast_to(jnp.exp(-hazard / 2), kept.shape)
+            for hazard in (juvenile_hazard, adult_hazard)
+        )
         gain = 1.0 if self.aligned else 1 + early * jnp.clip(juvenile_hazard - adult_hazard, -1, 1)
         adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
         survival = juvenile_noise * juvenile_half**2
@@ -212,7 +216,7 @@ class StageSolver(Solver):
             survival=node.survival * survival,
             log_noise=noise.added_to(node.log_noise),
         )
-        return following, (cohort, jnp.broadcast_to(survival, cohort.shape))
+        return following, (cohort, survival)
 
     def _mortalities(self, now: dict[str, Array]) -> tuple[Array, Array]:
         return self.model.juvenile_mortality(now), self.model.adult_mortality(now)
