@@ -55,7 +55,8 @@ class Deaths:
 
 
 def take(table: Deaths, rows: Any) -> Deaths:
-    return Deaths(*(None if values is None else values[rows] for values in vars(table).values()))
+    kept = {name: values[rows] for name, values in vars(table).items() if values is not None}
+    return dataclasses.replace(table, **kept)
 
 
 def as_deaths(

@@ -38,7 +38,7 @@ class Search:
     def polish(self) -> None:
         """Converge fully, and exactly onto each bound that fits as well as any value near it."""
         best, held = self._descend(self.best.point, []), []
-        for index in np.flatnonzero(self.low == 0):
+        for index in np.flatnonzero(self.low == 0).tolist():
             trial = best.point.copy()
             trial[index] = 0
             if self._deviance(trial) < best.deviance + NEGLIGIBLE:
@@ -121,7 +121,7 @@ class Search:
             if other != index:
                 back = point.copy()
                 back[other] *= 0.9
-                eased = self._descend(back, [index, other], rough=True)
+                eased = self._descend(back, [index, int(other)], rough=True)
                 if eased.deviance > self._deviance(point) + 0.01 * rise:
                     return True
         return False

@@ -11,7 +11,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.tracing import replace
 from stochpop.inference.counts import Vector
 from stochpop.inference.deaths import Likelihood
-from stochpop.models.laws import LAWS, Law, Piecewise
+from stochpop.models.laws import LAWS, Law
 
 MOST_PIECES = 20
 
@@ -81,7 +81,8 @@ class LawSpace:
             if not seen.any():
                 raise InputError(f"no age lies from {first:g} to {last:g}; remove one of breaks.")
         self.axes = {f"values[{piece}]": rate for piece in range(len(self.breaks) + 1)}
-        self._template = Piecewise(self.breaks, np.ones(len(self.axes)))
+        template = {"breaks": self.breaks, "values": np.ones(len(self.axes))}
+        self._template = LAWS[name](**template)
 
     def values(self, point: Vector) -> dict[str, float]:
         return {

@@ -26,17 +26,16 @@ def column_names(argument: str, value: Any, *, several: bool = False) -> list[st
     return names
 
 
-@contextlib.contextmanager
 def open_table(
     path: Any, numeric: Sequence[str], labels: Sequence[str], options: Mapping[str, Any]
-) -> Iterator[Table]:
+) -> contextlib.AbstractContextManager[Table]:
     """The table in a file. Refusals inside the block gain the name of the file."""
     check_kind("path", path, (str, os.PathLike), "the path of a file")
     for name in options:
         check_choice("option", name, [field.name for field in dataclasses.fields(Options)])
     checked = Options(**options)
     data = read_bytes(Path(path).expanduser())
-    try:
+    with _naming(path, None):
         table = Table(data, numeric, labels, checked)
         for name, values in (checked.where or {}).items():
             select(table, str(name), listed(values))
@@ -44,6 +43,12 @@ def open_table(
         table.keep([not all(map(table.is_missing, row)) for row in rows])
         if not table.rows:
             raise InputError(f"the columns {', '.join(numeric)} are empty; name others.")
-        yield table
+    return _naming(path, table)
+
+
+@contextlib.contextmanager
+def _naming(path: Any, value: Any) -> Iterator[Any]:
+    try:
+        yield value
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import stochpop as sp
+from tests.cases import real_data
 
 
 @pytest.fixture
@@ -82,3 +83,10 @@ def test_a_life_table_gives_its_survivors_back(saved):
     assert np.trapezoid(np.exp(-lived.mortality.cumulative(ages)), ages) == pytest.approx(1.2, 1e-5)
     with pytest.raises(sp.InputError, match="mx=, lx= or nLx="):
         sp.read_life_table(path)
+
+
+def test_egypt_from_its_file():
+    model = sp.read_life_table(real_data("egypt_1997.csv"), nLx="nLx", maternity="maternity")
+    middles = np.arange(0.005, 50, 0.01)
+    births = model.fertility(middles) * np.exp(-model.mortality.cumulative(middles))
+    assert 0.01 * births.sum() == pytest.approx(1.527414, abs=1e-6)
