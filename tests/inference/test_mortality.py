@@ -199,3 +199,21 @@ def test_medflies():
         "gamma_weibull", noon, flies.deaths, survivors=0, widths=1e-4, dispersion=1
     )
     assert np.round(list(fit.estimates.values()), 2).tolist() == published
+
+
+def test_silers_intervals_end_where_another_optimiser_says():
+    def hazard(a1, b1, c, a2, b2):
+        return a1 * np.exp(-b1 * AGES) + c + a2 * np.exp(b2 * AGES)
+
+    deaths = np.random.default_rng(1).poisson(EXPOSURE * hazard(**TRUTHS["siler"]))
+    fit = sp.fit_mortality("siler", AGES, deaths, EXPOSURE, dispersion=1)
+
+    def deviance(others, index, end):
+        mean = EXPOSURE * hazard(*np.insert(np.exp(others), index, end))
+        return 2 * (fit.log_likelihood - stats.poisson.logpmf(deaths, mean).sum())
+
+    for index, ends in enumerate(fit.intervals.values()):
+        start = np.delete(np.log(list(fit.estimates.values())), index)
+        for end in ends:
+            profile = optimize.minimize(deviance, start, (index, end), method="SLSQP")
+            assert profile.fun == pytest.approx(CRITICAL, abs=0.01)
