@@ -215,5 +215,5 @@ def test_silers_intervals_end_where_another_optimiser_says():
     for index, ends in enumerate(fit.intervals.values()):
         start = np.delete(np.log(list(fit.estimates.values())), index)
         for end in ends:
-            profile = optimize.minimize(deviance, start, (index, end), method="SLSQP")
+            profile = optimize.minimize(deviance, start, (index, end), method="Nelder-Mead")
             assert profile.fun == pytest.approx(CRITICAL, abs=0.01)
