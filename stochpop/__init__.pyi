@@ -30,3 +30,8 @@ from .noise.poisson import Poisson as Poisson
 from .noise.recruitment import GammaRecruitment as GammaRecruitment
 
 __version__: str
+from .inference.counts import Counts as Counts
+from .inference.mortality import fit_mortality as fit_mortality
+from .io.censuses import read_counts as read_counts
+from .io.schedules import read_deaths as read_deaths
+from .io.schedules import read_life_table as read_life_table

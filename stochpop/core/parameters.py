@@ -141,6 +141,7 @@ def convert(name: str, value: Any, declared: Declaration) -> Any:
         return value
     if not (callable(value) and declared.arguments):
         return as_numbers(name, value, declared.allowed, declared.dimensions)
+    value = getattr(value, "_as_rate", value)  # a fit stands for its law
     rate = value if isinstance(value, eqx.Module) else Rate(value)
     check_signature(name, rate, declared.arguments)
     return rate
