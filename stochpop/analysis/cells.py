@@ -61,6 +61,16 @@ def march(
     return at_edges[..., :-1, None] * decay + inside, at_edges
 
 
+def cohort(edges: Edges, mortality: AtNodes) -> tuple[AtNodes, np.ndarray]:
+    """Survivorship whose integrals stay right on cells that are too wide for the mortality."""
+    inside, at_edges = march(edges, mortality, None, 1.0)
+    across = mortality @ WEIGHTS * np.diff(edges)
+    stiff = across > 2 * _STIFF
+    inside[stiff] = 0
+    inside[stiff, 0] = at_edges[..., :-1][stiff] / across[stiff] / WEIGHTS[0]
+    return inside, at_edges
+
+
 def divided(edges: Edges, pieces: np.ndarray) -> Edges:
     """Each cell cut into so many even pieces."""
     cell = np.repeat(np.arange(len(pieces)), pieces)

@@ -86,7 +86,7 @@ def with_breaks(vital: Vital, edges: np.ndarray) -> Edges:
 def tabulate(vital: Vital, sizes: Sizes, edges: Edges) -> Table:
     margin = np.minimum(_INSIDE * edges[1:], np.diff(edges) / 200)
     ages = np.column_stack([edges[:-1] + margin, nodes_of(edges), edges[1:] - margin])
-    values = vital(sizes, np.append(ages, edges[-1]), np.arange(ages.size + 1) == ages.size)
+    values = vital(sizes, np.append(ages, vital.end), np.arange(ages.size + 1) == ages.size)
     return Table(vital, sizes, edges, ages, values[:, :-1].reshape(3, *ages.shape), values[:, -1])
 
 
@@ -118,7 +118,8 @@ def _rough(table: Table, growth: float, depth: float) -> np.ndarray:
     amounts = np.abs(table.rates) @ WEIGHTS * widths
     weight = np.exp(exponent.min() - exponent[:-1])
     rough = misfit[0] * weight > _TOLERANCE * (amounts[0] * weight).sum()
-    rough |= misfit[1] > _TOLERANCE * (1 + amounts[1])
+    # Where survivors run out, as under 1 − age / limit, the mortality is mostly rounding.
+    rough |= misfit[1] * np.maximum(weight, 1e-9) > _TOLERANCE * (1 + amounts[1])
     rough |= misfit[2] > _TOLERANCE * amounts[2].sum()
     rough |= amounts[1] + abs(growth) * widths > 3
     return rough & (np.abs(exponent[:-1]) < depth)
