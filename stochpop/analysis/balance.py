@@ -68,7 +68,8 @@ class Balance:
 
     def residuals(self, places: Places) -> tuple[Places, Places]:
         """What is 0 at an equilibrium, and the size of the terms that cancel in it."""
-        batches = 1 + len(places) * (self.vital.classes or 12 * np.size(self.edges)) // 200_000
+        points = self.vital.classes if self.edges is None else nodes_of(self.edges).size
+        batches = 1 + len(places) * points // 200_000
         with np.errstate(all="ignore"):  # rates need not make sense at every size
             rows = np.concatenate(list(map(self.conditions, np.array_split(places, batches))))
             scales = np.abs(rows)
@@ -97,17 +98,14 @@ class Balance:
         return abs(self._open_mortality(sizes_of(0.0, 0.0)))
 
     def _open_mortality(self, sizes: Sizes) -> float:
-        return float(np.ravel(self.vital(sizes, *self._open)[1])[-1])
-
-    @property
-    def _open(self) -> tuple[float, ...]:
-        return () if self.vital.classes else (self.vital.end, 1.0)
+        end = 0.0 if self.edges is None else self.edges[-1]
+        return float(np.ravel(self.vital(sizes, end, 1.0)[1])[-1])
 
     def _by_age(self, sizes: Sizes, edges: Edges) -> list[tuple[Any, Any, Any]]:
         ages = nodes_of(edges)
         spread = {name: size[:, None, None] for name, size in sizes.items()}
         fertility, mortality, migration = self.vital(spread, ages)
-        last = self.vital(sizes, *self._open)
+        last = self.vital(sizes, edges[-1], 1.0)
         born = cohort(edges, mortality)
         arrived = march(edges, mortality, migration, 0.0) if migration.any() else None
 

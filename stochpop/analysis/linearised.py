@@ -83,9 +83,9 @@ class AgeEquation(Characteristic):
             last = slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
             pairs.append((inside, last * [1, 1, 0]))
             pairs.append((gauge.counts(vital, ages)[None], np.array([gauge.adults])))
-        differs = np.any([(inside.T != last).any((0, 2)) for inside, last in pairs], axis=0)
+        differs = np.any([(last != inside.T).any((0, 2)) for inside, last in pairs], axis=0)
         cells = np.flatnonzero(differs).max(initial=-1) + 1
-        density = march(table.edges, *table.rates[1:], self.births)[0]
+        density = march(table.edges, table.rates[1], table.rates[2], self.births)[0]
         older = integral(table.edges[cells:], density[cells:])
         table = tabulate(vital, table.sizes, table.edges[: cells + 1] if cells else np.zeros(2))
         return dataclasses.replace(self, table=table, open_count=self.open_count + older)

@@ -127,7 +127,7 @@ def _winding(logarithm: Logarithm, box: _Box, span: float) -> tuple[int, Points]
     low, high = box
     corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]
     sides = []
-    for first, last in zip(corners, corners[1:], strict=False):
+    for first, last in itertools.pairwise(corners):
         # Along a vertical side each lag turns the phase, unless the real part has damped it.
         lag = min(span, 10 / first.real) if first.real > 0 else span
         count = 24 + math.ceil(1.5 * lag * abs((last - first).imag))

@@ -52,7 +52,7 @@ class Vital:
         return float(stages.value) if isinstance(stages, Constant) else self.model.max_age
 
     def __call__(
-        self, sizes: Sizes, ages: Any = 0.0, is_open: Any = 0.0, along: Sizes | None = None
+        self, sizes: Sizes, ages: Any = 0.0, is_open: Any = 0.0, *, along: Sizes | None = None
     ) -> Float[np.ndarray, "3 ..."]:
         """Fertility, mortality, and migration or progression; or their slopes `along` sizes."""
         now = {**sizes, "age": ages, "open": is_open, "time": self.time}
@@ -149,7 +149,7 @@ def check_rates(values: np.ndarray, names: tuple[str, ...], ages: Any, sizes: Si
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _evaluate(
-    rates: Rates, table: Array, slope: Array | None, names: tuple[str, ...], classes: int
+    rates: Rates, table: Array, slope: Any, names: tuple[str, ...], classes: int
 ) -> Array:
     def at(point: Array) -> Array:
         return rates_at(rates, dict(zip(names, point, strict=True)), classes)
