@@ -67,6 +67,10 @@ class AgeEquation(Characteristic):
     def floor(self) -> float:  # type: ignore[override]
         return -30 / self.span if self.span else -math.inf
 
+    @property
+    def cheap(self) -> bool:
+        return "maturation" in self.table.vital.rates
+
     def roots(self) -> Points:
         shortest = self._shortened()
         pace = shortest.radius(0.0) + abs(self.table.open[1])
@@ -113,7 +117,7 @@ class AgeEquation(Characteristic):
         counted = np.empty((len(points), count, count), complex)
         ageing = np.empty((len(points), count), complex)
         for level in np.unique(levels):
-            if level and "maturation" in self.table.vital.rates:
+            if level and self.cheap:
                 counted[levels == level], ageing[levels == level] = self._exact(
                     points[levels == level]
                 )

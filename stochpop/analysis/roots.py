@@ -29,6 +29,11 @@ class Characteristic(abc.ABC):
     span: float  # the longest lag that matters
     floor: float
 
+    @property
+    def cheap(self) -> bool:
+        """Whether a value costs the same however far it is from 0."""
+        return True
+
     @abc.abstractmethod
     def radius(self, line: float) -> float:
         """Every root whose real part is `line` or more lies this close to `line`."""
@@ -93,7 +98,7 @@ def rightmost_roots(equation: Characteristic, pace: float) -> Points:
         further = max(line - 2.9 * abs(line) - least_step, equation.floor)
         while not (wider := equation.radius(further)) <= 3 * reach + abs(further):
             further = (line + further) / 2
-        if line < -least_step / 2 and wider * span > _MOST_TURNS / 10:
+        if line < -least_step / 2 and wider * span > _MOST_TURNS / (1 if equation.cheap else 5):
             break  # stability is settled, and what lies further left is too dear
         line, radius = further, wider
     return _locate(logarithm, box, span)

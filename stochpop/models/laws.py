@@ -196,7 +196,8 @@ class Survivorship(Law):
 
     def _rate(self, xp: ModuleType, age: Any) -> Values:
         def slope(age: Array) -> Array:
-            return jax.jvp(self._fall, (age,), (jnp.ones_like(age),))[1]
+            fall, rate = jax.jvp(self._fall, (age,), (jnp.ones_like(age),))
+            return jnp.where(fall == jnp.inf, jnp.inf, rate)
 
         return _with_jax(xp, slope, age)
 
@@ -204,7 +205,9 @@ class Survivorship(Law):
         return _with_jax(xp, lambda age: self._fall(age) - self._fall(jnp.zeros_like(age)), age)
 
     def _fall(self, age: Array) -> Array:
-        return -jnp.log(jnp.vectorize(self.function.__call__)(age))
+        alive = jnp.vectorize(self.function.__call__)(age)
+        # Where survivors run out, rounding can leave fewer than none.
+        return jnp.where(alive <= 0, jnp.inf, -jnp.log(jnp.where(alive <= 0, 1, alive)))
 
 
 LAWS: dict[str, type[Law]] = {

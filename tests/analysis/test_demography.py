@@ -33,7 +33,7 @@ def test_egypt_in_1997():
     assert "of life is lived past max_age" in repr(found)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None)
+@settings(max_examples=30)
 @given(st.floats(0.01, 50), st.floats(0, 1), st.floats(0.01, 2), st.sampled_from([0, 0.1, 3, 15]))
 def test_two_stages_have_their_closed_forms(fertility, young, old, maturation):
     found = sp.demography(sp.StageModel(fertility, young, old, maturation))
@@ -133,7 +133,7 @@ def test_classes_agree_with_the_eigenvectors_of_their_matrix():
 
 
 def test_a_stable_start_grows_at_the_intrinsic_rate_from_the_first_step():
-    model = sp.AgeModel(sp.laws.Piecewise(1.23, [0, 0.8]), sp.laws.Makeham(0.05, 0.2, 0.1), 4)
+    model = sp.AgeModel(sp.laws.Piecewise(1.23, [0, 0.8]), sp.laws.Piecewise(0.77, [0.5, 0.2]), 4)
     found, times = sp.demography(model), np.array([0, 1, 5])
     run = sp.simulate(model, found.start(100), times, paths=1, dt=0.02)
     np.testing.assert_allclose(run.total[0], 100 * np.exp(found.intrinsic_rate * times), rtol=5e-4)

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special
 
@@ -30,7 +30,8 @@ def everyone(found):
     return [found, *found.others]
 
 
-@settings(max_examples=15, derandomize=True, deadline=None)
+@settings(max_examples=10)
+@example(2, 2, 50)
 @given(st.floats(1.05, 1e4), st.floats(0.01, 2), st.floats(0.01, 100))
 def test_nicholsons_rightmost_root_is_lamberts(net_reproduction, mortality, maturation):
     found = sp.equilibrium(

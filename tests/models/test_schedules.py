@@ -70,7 +70,7 @@ def test_parameters_of_a_law_are_set_by_name():
     assert changed.fertility([2.5, 3]).tolist() == [0, 1]
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
+@settings(max_examples=25)
 @given(
     rows=st.lists(st.tuples(st.floats(0.5, 5), st.floats(0.001, 2)), min_size=3, max_size=6),
     first=st.sampled_from([0, 15]),
