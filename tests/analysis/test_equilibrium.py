@@ -163,7 +163,7 @@ def test_smooth_schedules_with_migration_agree_with_upwind_differences():
         roots = roots[roots.imag >= 0]
         return np.array([counts.sum(), roots[roots.real.argmax()]])
 
-    coarse, middle, fine = upwind(60), upwind(120), upwind(240)
+    coarse, middle, fine = upwind(40), upwind(80), upwind(160)
     expected = (8 * fine - 6 * middle + coarse) / 3
     np.testing.assert_allclose([found.total, found.roots[0]], expected, rtol=2e-4)
     assert not found.others
