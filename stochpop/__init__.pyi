@@ -1,5 +1,6 @@
 from . import plots as plots
 from .analysis.demography import demography as demography
+from .analysis.equilibrium import equilibrium as equilibrium
 from .core.errors import InputError as InputError
 from .core.errors import SimulationError as SimulationError
 from .core.errors import StochpopWarning as StochpopWarning
@@ -9,8 +10,13 @@ from .core.parameters import PerPath as PerPath
 from .core.parameters import Rate as Rate
 from .ensemble.run import Run as Run
 from .ensemble.simulate import simulate as simulate
+from .inference.counts import Counts as Counts
+from .inference.mortality import fit_mortality as fit_mortality
+from .io.censuses import read_counts as read_counts
 from .io.experiment import read_experiment as read_experiment
 from .io.results import load_results as load_results
+from .io.schedules import read_deaths as read_deaths
+from .io.schedules import read_life_table as read_life_table
 from .models import kernels as kernels
 from .models import laws as laws
 from .models.age import AgeModel as AgeModel
@@ -30,8 +36,3 @@ from .noise.poisson import Poisson as Poisson
 from .noise.recruitment import GammaRecruitment as GammaRecruitment
 
 __version__: str
-from .inference.counts import Counts as Counts
-from .inference.mortality import fit_mortality as fit_mortality
-from .io.censuses import read_counts as read_counts
-from .io.schedules import read_deaths as read_deaths
-from .io.schedules import read_life_table as read_life_table

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from stochpop.analysis.demography import demography
 from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole, check_kind
 from stochpop.core.errors import InputError
+from stochpop.core.tracing import replace
 from stochpop.io.text import read_text
 from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
-from stochpop.core.tracing import replace
 from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
