@@ -80,6 +80,11 @@ def rightmost_roots(equation: Characteristic, pace: float) -> Points:
         if not (smaller := equation.radius(nearer)) < 0.95 * radius or smaller < nearer:
             break
         line, radius = nearer, smaller
+    # A large box is dear, so take it as far left at once as costs little more.
+    while radius * span > _FEW_TURNS and equation.floor < 2 * line < 0:
+        if not (wider := equation.radius(2 * line)) < 1.1 * radius:
+            break
+        line, radius = 2 * line, wider
     for attempt in itertools.count():
         if not radius * span < _MOST_TURNS:
             raise InputError(
