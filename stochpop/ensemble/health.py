@@ -50,11 +50,9 @@ class Health(NamedTuple):
             return failed_at, jnp.where(failing, _cause(seen), self.cause)
 
         failed_at, cause = jax.lax.cond(failing.any(), locate, lambda: self[:2])
-        in_run = first + steps <= solver.grid.steps
-        smallest = jnp.where(in_run & (total < self.smallest), total, self.smallest)
+        smallest = jnp.where(total < self.smallest, total, self.smallest)
         turnover = jnp.fmax(self.turnover, solver.turnover(before, first))
-        overhang = jnp.where(in_run, solver.overhang(after, first + steps), 0)
-        overhang = jnp.fmax(self.overhang, overhang)
+        overhang = jnp.fmax(self.overhang, solver.overhang(after, first + steps))
         return Health(failed_at, cause, smallest, turnover, overhang)
 
     def after_reading(self, values: Array, nodes: np.ndarray) -> "Health":

@@ -51,7 +51,9 @@ def age_time_map(
         values, source = density[path], f"path {path}"
     ax = axes(ax)
     norm = LogNorm() if log and values.any() else None
-    mesh = ax.pcolormesh(run.times, np.asarray(run.ages), values.T, norm=norm, cmap="cividis", rasterized=True)
+    mesh = ax.pcolormesh(
+        run.times, np.asarray(run.ages), values.T, norm=norm, cmap="cividis", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label=f"individuals per unit of age\n({source})")
     ax.set(xlabel="time", ylabel="age")
     return ax

@@ -266,7 +266,10 @@ class AgeSolver(Solver):
 def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
     """Those who arrive are migrants; those who leave are natives and migrants in proportion."""
     present = node.cohorts - arrivals
-    staying = jnp.where(arrivals < 0, node.cohorts / jnp.where(present > 0, present, 1), 1)
+    leaving = (arrivals < 0) & (present > jnp.finfo(present.dtype).tiny ** 0.9)
+    # Scaling by a constant first keeps the gradient finite for cohorts that nearly underflow.
+    scale = jax.lax.stop_gradient(jnp.where(leaving, present, 1))
+    staying = jnp.where(leaving, node.cohorts / scale, 1) / jnp.where(leaving, present / scale, 1)
     migrants = jnp.minimum(migrants * staying + jnp.maximum(arrivals, 0), node.cohorts)
     # Minus infinity tells `Health` that more left than were there.
     total = jnp.where((node.cohorts < 0).any(0), -jnp.inf, node.sizes["total"])

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.core.checks import Range, as_fixed, as_increasing, check_kind
@@ -62,7 +63,7 @@ def _older(edges: Array, age: float) -> Any:
 
 def _group(name: str, ends: Any, told_apart: Range) -> tuple[str, float, float]:
     place = f"age_groups[{name!r}]"
-    if not (hasattr(ends, "__len__") and len(ends) == 2):
+    if np.shape(ends) != (2,):
         raise InputError(f"{place} = {ends!r} is not valid; give its lowest and its highest age.")
     low = as_fixed(place, ends[0], told_apart)
     endless = dataclasses.replace(

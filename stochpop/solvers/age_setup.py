@@ -16,7 +16,8 @@ from stochpop.models.starts import History, Start, check_start
 from stochpop.solvers import age_renewal
 from stochpop.solvers.age import AgeSolver
 from stochpop.solvers.age_outputs import AgeOutputs
-from stochpop.solvers.profile import Profile, tabulate
+from stochpop.solvers.profile import Profile
+from stochpop.solvers.tabulation import tabulate
 
 _MOST_CELLS = 10**6
 
@@ -94,6 +95,11 @@ def set_up(
         limits.append(
             Limit("maturation", model.maturation, Range(remedy, high=model.max_age * (1 + 1e-7)))
         )
+        if model.noise is not None and any(term.on == "recruits" for term in model.noise.terms):
+            remedy = f"gamma recruitment needs at least dt = {grid.dt:g}, so lower dt"
+            limits.append(
+                Limit("maturation", model.maturation, Range(remedy, grid.dt * (1 - 1e-6)))
+            )
     check_start(start, model, usable, f"{example}a density, newborns, or a history of births")
 
     founders: Any

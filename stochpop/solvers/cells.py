@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -32,7 +33,12 @@ class Cells(NamedTuple):
         low, high = edges[:-1, None], edges[1:, None]
         widths = jnp.where(high > low, high - low, 1)
         breaks = jnp.sort(breaks_of(rate, edges[-1] / len(low)), axis=0)
-        inside = (breaks > 0) & (breaks <= max_age) & (breaks < edges[-1])
+        # A jump that misses an edge only by rounding is on it; a large rate would show the sliver.
+        nudge = 16 * jnp.finfo(edges.dtype).eps
+        nearest = edges[jnp.searchsorted(edges, breaks * (1 - nudge / 4), method="compare_all")]
+        rounding = jax.lax.stop_gradient(nearest - breaks)
+        breaks += jnp.where(jnp.abs(rounding) <= breaks * nudge / 4, rounding, 0)
+        inside = (breaks > 0) & (breaks <= max_age * (1 + nudge)) & (breaks < edges[-1])
         cell = jnp.searchsorted(edges, breaks, side="right", method="compare_all") - 1
         cell = jnp.where(inside, cell, len(low))
         breaks = jnp.where(inside, breaks, jnp.where(breaks > 0, 2 * edges[-1], 0))
@@ -48,7 +54,6 @@ class Cells(NamedTuple):
         piece_ends = jnp.where(shared, following, high[within, 0])
 
         # A piece of no width still has a gradient, for which it must lie on its own side.
-        nudge = 16 * jnp.finfo(edges.dtype).eps
         ages = jnp.minimum((low + ends) / 2, ends * (1 - nudge))
         piece_ages = jnp.maximum((breaks + piece_ends) / 2, breaks * (1 + nudge))
         return Cells(

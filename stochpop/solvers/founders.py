@@ -14,7 +14,8 @@ from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start, check_start
-from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages, tabulate
+from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
+from stochpop.solvers.tabulation import tabulate
 
 
 class Founders(eqx.Module):

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from stochpop.core.checks import POSITIVE, Limit, as_fixed, check_kind
-from stochpop.core.grid import Schedule, lay_out
+from stochpop.core.errors import warn
+from stochpop.core.grid import Grid, Schedule, lay_out
 from stochpop.core.naming import declared_limits, label_draws
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
-from stochpop.core.programs import trace_rates
+from stochpop.core.programs import Program, trace_rates
 from stochpop.core.tracing import is_traced, known, replace
 from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
@@ -54,6 +55,7 @@ def prepare(
     pending += _check([limit for term in terms for limit in term.limits(grid)])
     model = replace(model, noise=Sum(tuple(term.for_run(grid, paths) for term in terms)))
     model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
+    _check_clock(model, grid)
     solver: Solver | SolverChoice
     if isinstance(model, StageModel):
         solver, limits = stage_setup.set_up(model, start, grid)
@@ -69,6 +71,16 @@ def prepare(
         is_leaf=lambda node: isinstance(node, Solver),
     )
     return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
+
+
+def _check_clock(model: Model, grid: Grid) -> None:
+    rates = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Program))
+    tick = np.spacing(grid.dtype.type(max(abs(grid.start), abs(grid.end))))
+    if tick > grid.dt / 16 and any("time" in getattr(rate, "reads", ()) for rate in rates):
+        warn(
+            f"{grid.dtype} rounds now.time to {tick:.2g} in this run, which is coarse beside "
+            f"dt = {grid.dt:g}; count time from nearer the start, or use dtype='float64'."
+        )
 
 
 def _check(limits: list[Limit]) -> list[Limit]:

@@ -1,6 +1,5 @@
 """How many of the founders lie between any two ages."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stochpop.core.checks import NON_NEGATIVE
-from stochpop.core.errors import InputError
-from stochpop.core.tracing import arrays_for, is_traced, known
+from stochpop.core.tracing import arrays_for
 
 CELLS_PER_STEP = 4
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-_TAIL_CELLS = 16_384
-_TAIL_REACH = 1e9  # in cells
 
 
 class Profile(eqx.Module):
@@ -78,36 +73,3 @@ def confine(value: Array, low: Any, high: Any) -> Array:
 
 def sample_ages(edges: np.ndarray) -> Float[np.ndarray, "cells 2"]:
     return edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS_POINTS
-
-
-def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
-    """A user's density over all ages: even cells for `steps` steps, then ever wider ones."""
-    cell = dt / CELLS_PER_STEP
-    even = cell * np.arange(steps * CELLS_PER_STEP)
-    edges = np.append(even, even[-1] + cell * np.geomspace(1, _TAIL_REACH, _TAIL_CELLS))
-    edges = edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)]
-    profile = Profile(edges, evaluate(density, sample_ages(edges))[..., None])
-    older = known(profile.older)
-    if older is not None and older[-_TAIL_CELLS // 20, 0] > 1e-4 * older[0, 0]:
-        raise InputError(
-            f"the density has not fallen to 0 by age {edges[-_TAIL_CELLS // 20]:.2g}, so the "
-            "population is endless; make it 0 above some age, with jnp.where."
-        )
-    return profile
-
-
-def evaluate(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
-    """A user's function of age, which may be written for NumPy, for JAX or for single numbers."""
-    with np.errstate(all="ignore"):
-        try:
-            values = density(ages.ravel())
-        except (TypeError, ValueError):
-            values = [density(age) for age in ages.ravel().tolist()]
-    values = jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
-    if values.shape not in ((), (ages.size,)):
-        raise InputError(f"density returned shape {values.shape}; return one number for each age.")
-    values = arrays_for(values).broadcast_to(values, ages.size)
-    if (numbers := known(values)) is not None:
-        worst = np.argmin(np.isfinite(numbers) & (numbers >= 0))
-        NON_NEGATIVE.check(f"density({ages.flat[worst]:.6g})", numbers[worst])
-    return values.reshape(ages.shape)

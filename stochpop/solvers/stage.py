@@ -143,7 +143,11 @@ class StageSolver(Solver):
 
     def turnover(self, state: _State, step: Array) -> Array:
         now = stage_now(self.grid.time(step), state.node.juveniles, state.node.adults)
-        return self.grid.dt * jnp.maximum(*map(jnp.abs, self._mortalities(now)))
+        mortalities, delay = self._mortalities(now), self.model.maturation
+        # Roughly the rate at which generations multiply, which is high if the delay is short.
+        offspring = self.model.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
+        growth = 0.75 * jnp.log1p(offspring) / delay
+        return self.grid.dt * jnp.maximum(jnp.maximum(*map(jnp.abs, mortalities)), growth)
 
     def _step(
         self,

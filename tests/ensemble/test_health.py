@@ -66,7 +66,7 @@ def test_under_jit_failures_and_bad_parameters_still_raise():
 
 def test_underflow_warns():
     with pytest.warns(sp.StochpopWarning, match="fell below .*float64"):
-        sp.simulate(linear(fertility=0, maturation=0), ONE, [300])
+        sp.simulate(linear(fertility=0, adult_mortality=5, maturation=0), ONE, [25.25])
 
 
 def test_an_empty_population_is_no_underflow():
@@ -77,3 +77,14 @@ def test_too_long_a_step_warns_at_the_callers_line():
     with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long.* dt = 0.01 ") as caught:
         sp.simulate(linear(juvenile_mortality=20), ONE, [5])
     assert caught[0].filename == __file__
+
+
+def test_fast_generations_warn_too():
+    with pytest.warns(sp.StochpopWarning, match="too long"):
+        sp.simulate(linear(fertility=8, maturation=0.5), ONE, [5])
+
+
+def test_a_clock_too_coarse_for_the_step_warns():
+    model = linear(fertility=lambda now: jnp.cos(now.time) ** 2, maturation=0)
+    with pytest.warns(sp.StochpopWarning, match="rounds now.time to 0.25"):
+        sp.simulate(model, sp.Start(adults=1, time=2_461_000), [2_461_001])

@@ -51,6 +51,26 @@ BAD = {
     "the start has adults and density": lambda: sp.Start(adults=1, density=np.exp),
     r"density\(1\.0\d*\) = -": lambda: run(start=sp.Start(density=lambda age: 1 - age)),
     "density has not fallen to 0": lambda: run(start=sp.Start(density=lambda age: 1.0)),
+    "size = PerPath.* in a density": lambda: run(
+        start=sp.Start(density=sp.Rate(lambda age, size: size, size=sp.PerPath([1, 2])))
+    ),
+    "maturation = 5 .*max_age = 4": lambda: run(sp.AgeModel(1, 1, 4, maturation=5)),
+    "maturation = 0 .*gamma recruitment": lambda: run(
+        sp.AgeModel(1, 1, 4, maturation=0, noise=sp.GammaRecruitment(1))
+    ),
+    "acts on adults, but this model has no stages": lambda: sp.AgeModel(
+        1, 1, 4, noise=sp.Brownian(1, on="adults")
+    ),
+    "Start with adults cannot start this AgeModel": lambda: run(sp.AgeModel(1, 1, 4)),
+    "ages = 5 .*max_age = 4": lambda: run(sp.AgeModel(1, 1, 4), ages=[1, 5]),
+    "age_groups.'old'. = {": lambda: run(sp.AgeModel(1, 1, 4), age_groups={"old": {1: 2, 3: 4}}),
+    "classes differ": lambda: sp.ClassModel([0, 1], 0.1, [0.5, 0.3]),
+    r"fertility\[1\] = -1 ": lambda: sp.ClassModel([0, -1], 0.1, 0.5),
+    "classes has 1 values, not 2": lambda: run(sp.ClassModel([0, 1], 0, 1), sp.Start(classes=[1])),
+    "mortality returned 3 values": lambda: run(
+        sp.ClassModel([0, 1], lambda now: jnp.ones(3), 1), sp.Start(classes=[1, 1])
+    ),
+    "weights = .* enclose no area": lambda: sp.kernels.Tabulated([0, 1], [0, 0]),
     "adults has 1 values, not 2": lambda: sp.History([0, 1], [5]),
     "maturation = 2 .*back only 1,": lambda: run(start=sp.History([-1, 0], [5, 5])),
     "history has no juveniles": lambda: run(

@@ -271,3 +271,19 @@ def test_a_threshold_age_on_a_node_has_the_gradient_of_the_equation():
     slope = jax.grad(lambda at: sp.simulate(case_two(at), EXPONENTIAL, [0.5], dt=0.01).births[0, 0])
     # Up to the threshold B = 50 exp(-T). The slope is that of one cell, so of first order.
     assert float(slope(1.0)) == pytest.approx(-50 / np.e, rel=0.01)
+
+
+def test_a_wall_of_mortality_on_a_node_is_not_moved_by_rounding():
+    start = sp.Start(density=lambda age: 100.0 * (age < 8))
+    for wall in (9.9, 10.4):
+        model = sp.AgeModel(0, lambda age, now, wall=wall: jnp.where(age > wall, 1e8, 0), 12)
+        total = sp.simulate(model, start, [5], dt=0.1).total[0, 0]
+        assert total == pytest.approx(100 * (wall - 5), rel=1e-5)
+
+
+def test_migrants_have_a_gradient_where_cohorts_nearly_underflow():
+    def migrants(mortality):
+        model = sp.AgeModel(1, mortality, 60, lambda age, now: 1.0 * (age < 5))
+        return sp.simulate(model, EXPONENTIAL, [2], dt=0.1).migrants[0, 0]
+
+    assert float(jax.grad(migrants)(1.0)) == pytest.approx(5 * (3 * np.exp(-2) - 1), rel=0.01)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -99,6 +100,29 @@ def test_a_density_may_be_written_for_numpy_jax_or_single_numbers(exp):
     run = sp.simulate(linear(), sp.Start(density=lambda age: 100 * exp(-age)), [0])
     assert run.juveniles[0, 0] == pytest.approx(100 * (1 - np.exp(-2)), rel=1e-5)
     assert run.adults[0, 0] == pytest.approx(100 * np.exp(-2), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("density", "total"),
+    [
+        (lambda age: np.where(age < 0.1, 1000, 0), 100),
+        (lambda age: 100 * (0.3 < age < 37.7), 3740),
+        (lambda age: 100 / (1 + math.exp(age - 20)), 2000),
+        (lambda age: 8 * np.exp(0.02 * age) * np.exp(-0.1 * age), 100),
+    ],
+)
+def test_densities_that_jump_or_overflow_at_great_ages_are_counted_right(density, total):
+    run = sp.simulate(linear(), sp.Start(density=density), [0])
+    assert run.total[0, 0] == pytest.approx(total, rel=1e-5)
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_a_density_that_overflows_at_great_ages_has_its_gradient(transform):
+    def total(middle):
+        start = sp.Start(density=lambda age: 100 / (1 + jnp.exp(age - middle)))
+        return sp.simulate(linear(maturation=0), start, [0]).total.sum()
+
+    assert float(transform(jax.grad(total))(20.0)) == pytest.approx(100, rel=1e-4)
 
 
 @pytest.mark.parametrize("share", [0.9, 1.1])

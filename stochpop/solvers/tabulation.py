@@ -1,0 +1,108 @@
+"""Turning a user's density, which may be any Python function of age, into a `Profile`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochpop.core.checks import NON_NEGATIVE
+from stochpop.core.errors import InputError
+from stochpop.core.naming import parameters
+from stochpop.core.parameters import PerPath
+from stochpop.core.tracing import arrays_for, is_traced, known
+from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
+
+_TAIL_CELLS = 16_384
+_TAIL_REACH = 1e9  # in cells
+_NEGLIGIBLE = 1e-12
+
+
+def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
+    """Over all ages: even cells for `steps` steps, then ever wider ones."""
+    for name, value in parameters(density).items():
+        if isinstance(value, PerPath):
+            raise InputError(
+                f"{name} = {value!r} is not valid in a density, which all paths share; "
+                "give a number, or draw the start's totals per path."
+            )
+    cell = dt / CELLS_PER_STEP
+    even = cell * np.arange(steps * CELLS_PER_STEP)
+    edges = np.append(even, even[-1] + cell * np.geomspace(1, _TAIL_REACH, _TAIL_CELLS))
+    edges = edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)]
+    with jax.ensure_compile_time_eval():
+        edges = _onto_jumps(density, edges)
+        values = _until_gone(density, sample_ages(edges).ravel())
+    profile = Profile(edges, values.reshape(-1, 2, 1))
+    older = known(profile.older)
+    if older is not None and older[-_TAIL_CELLS // 20, 0] > 1e-4 * older[0, 0]:
+        raise InputError(
+            f"the density has not fallen to 0 by age {edges[-_TAIL_CELLS // 20]:.2g}, so the "
+            "population is endless; make it 0 above some age, with jnp.where."
+        )
+    return profile
+
+
+def _onto_jumps(density: Callable[[Any], Any], edges: np.ndarray) -> np.ndarray:
+    """The edges, with the nearest moved onto each jump, which a cell's samples would misplace."""
+    ages = sample_ages(edges).ravel()
+    if (values := known(_call(density, ages))) is None:
+        return edges
+    values = np.where(np.isfinite(values), values, 0)
+    changes = np.abs(np.diff(values))
+    beside = np.minimum(np.append(changes[1:], np.inf), np.append(np.inf, changes[:-1]))
+    jumps = np.flatnonzero((changes > 8 * beside) & (changes > 1e-4 * np.abs(values).max()))
+    low, high = ages[jumps], ages[jumps + 1]
+    for _ in range(20 if len(jumps) else 0):
+        middle = (low + high) / 2
+        seen: Any = known(_call(density, middle))
+        before = np.abs(seen - values[jumps]) < np.abs(seen - values[jumps + 1])
+        low, high = np.where(before, middle, low), np.where(before, high, middle)
+    nearest = np.searchsorted((edges[1:] + edges[:-1]) / 2, high).clip(1, len(edges) - 2)
+    moved = edges.copy()
+    moved[nearest] = (low + high) / 2
+    return moved if (np.diff(moved.astype(np.float32)) > 0).all() else edges
+
+
+def _until_gone(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
+    """The density, with 0 at the great ages where its formula, or its slope, overflows."""
+    values = _call(density, ages)
+    arrays = arrays_for(values)
+    seen = values if arrays is np else jax.lax.stop_gradient(values)
+    finite = arrays.where(arrays.isfinite(seen), arrays.abs(seen), 0)
+    last = arrays.where(finite > _NEGLIGIBLE * finite.max(), ages, 0).max()
+    past = (ages > last) & ((arrays.roll(seen, 1) == 0) | (arrays.roll(finite, 1) > 0))
+    gone = (past & (arrays.roll(ages, 1) > last) & (finite == 0) & (last > 0)).cumsum() > 0
+    if arrays is not np and (mask := known(gone)) is not None:
+        values = _call(density, np.where(mask, ages[0], ages))
+    elif arrays is not np:
+        # A density written for NumPy cannot take traced ages, and keeps the first evaluation.
+        with contextlib.suppress(TypeError):
+            values = jnp.broadcast_to(density(jnp.where(gone, ages[0], ages)), ages.shape)
+    values = arrays.where(gone, 0, values)
+    if (numbers := known(values)) is not None:
+        worst = np.argmin(np.isfinite(numbers) & (numbers >= 0))
+        NON_NEGATIVE.check(f"density({ages[worst]:.6g})", numbers[worst])
+    return values
+
+
+def _call(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
+    def one(age: float) -> Any:
+        try:
+            return density(age)
+        except (ArithmeticError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            return np.nan
+
+    with np.errstate(all="ignore"):
+        try:
+            values = density(ages)
+        except (TypeError, ValueError):
+            values = list(map(one, ages.tolist()))
+    values = jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
+    if values.shape not in ((), ages.shape):
+        raise InputError(f"density returned shape {values.shape}; return one number for each age.")
+    return arrays_for(values).broadcast_to(values, ages.shape)
