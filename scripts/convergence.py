@@ -26,7 +26,7 @@ CANNIBALISM = {
 }
 START = sp.Start(juveniles=200, adults=100)
 STEPS = 2.0 ** -np.arange(1, 5)
-FINE, END, PATHS, BATCHES = 2.0**-8, 8, 8192, 24
+FINE, END, PATHS, BATCHES = 2.0**-8, 8, 4096, 10
 
 
 def order(errors):
