@@ -54,17 +54,18 @@ def without_noise():
         )
 
 
-def with_noise(name, increments, **noise):
-    generator, times = np.random.default_rng(0), FINE * np.arange(END / FINE + 1)
+def with_noise(name, increments, finer=1, **noise):
+    steps = np.append(STEPS, FINE) / finer
+    generator, times = np.random.default_rng(0), steps[-1] * np.arange(END / steps[-1] + 1)
     strong, weak = [], []
     for _ in range(BATCHES):
-        path = increments(generator, (PATHS, len(times))).cumsum(1)
+        path = increments(generator, (PATHS, len(times)), steps[-1]).cumsum(1)
         model = sp.cannibalism(**CANNIBALISM, noise=sp.NoisePath(times, path, **noise))
         *coarse, fine = (
             sp.simulate(
                 model, START, [END], paths=PATHS, dt=dt, dtype="float64", check=False
             ).adults
-            for dt in [*STEPS, FINE]
+            for dt in steps
         )
         strong.append([np.abs(adults - fine).mean() for adults in coarse])
         weak.append([np.log(adults / fine).mean() for adults in coarse])
@@ -76,13 +77,13 @@ def with_noise(name, increments, **noise):
     print(f"{name}: {', '.join(report)}", flush=True)
 
 
-def brownian(generator, shape):
-    half = generator.normal(0, FINE**0.5, (shape[0] // 2, shape[1]))
+def brownian(generator, shape, step):
+    half = generator.normal(0, step**0.5, (shape[0] // 2, shape[1]))
     return np.concatenate([half, -half])
 
 
-def catastrophes(generator, shape):
-    return np.log(0.5) * generator.poisson(0.2 * FINE, shape)
+def catastrophes(generator, shape, step):
+    return np.log(0.5) * generator.poisson(0.2 * step, shape)
 
 
 if __name__ == "__main__":
@@ -93,6 +94,7 @@ if __name__ == "__main__":
     with_noise(
         "Brownian, state-dependent",
         brownian,
+        finer=4,  # at longer steps its errors of first and second order partly cancel
         intensity=lambda now: 0.6 * jnp.tanh(now.adults / 600),
         variance=1,
     )
