@@ -1,0 +1,86 @@
+"""A risk curve and its band, from counted paths or from weighted replicates."""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from stochpop.analysis.estimate import TAIL, binomial_band
+from stochpop.core.printing import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Series = Float[np.ndarray, " times"]
+
+# An estimate to which fewer replicates than this in effect contribute has no usable error.
+_FEWEST_EFFECTIVE = 4
+
+
+class Band(NamedTuple):
+    probability: Series
+    lower: Series
+    upper: Series
+
+    @staticmethod
+    def counted(events: np.ndarray, paths: int) -> "Band":
+        return Band(events / paths, *binomial_band(events, paths))
+
+    @staticmethod
+    def replicated(risks: Float[np.ndarray, "times replicates"], plain_upper: Series) -> "Band":
+        """Student's interval for the logarithm, since replicates of a small risk are skewed.
+
+        Where it cannot be trusted, the band runs from 0 up to what holds at a later time, or to
+        `plain_upper`, the limit from direct simulation.
+        """
+        count, mean = risks.shape[1], risks.mean(1)
+        relative = risks / np.where(mean > 0, mean, 1)[:, None]
+        trusted = (mean > 0) & (count >= _FEWEST_EFFECTIVE * (relative**2).mean(1))
+        spread = relative.std(1, ddof=1) / np.sqrt(count)
+        factor = np.exp(special.stdtrit(count - 1, 1 - TAIL) * spread)
+        # Weights add up to 1 only on average, so an estimate can pass it.
+        mean = np.minimum(mean, 1)
+        lower, upper = mean / factor, np.minimum(mean * factor, 1)
+        later = np.minimum.accumulate(np.where(trusted, upper, plain_upper)[::-1])[::-1]
+        upper = np.where(trusted, upper, np.maximum(later, mean))
+        return Band(mean, np.where(trusted, lower, 0), upper)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class RiskCurve:
+    """The chance that a count has touched a threshold by each time.
+
+    Attributes:
+        times, probability: The curve.
+        lower, upper: Its 95% band, which holds at each time separately.
+        threshold, of: The level, and the count that is watched.
+        note: What must be known to read the curve, such as that no path died; or "".
+    """
+
+    times: Series
+    probability: Series
+    lower: Series
+    upper: Series
+    threshold: float
+    of: str
+    note: str
+
+    def summary(self) -> "pd.DataFrame":
+        """The curve and its band, with a row for each time."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {"time": self.times} | {name: getattr(self, name) for name in Band._fields}
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), *filter(None, [self.note])])
+
+    def _lines(self) -> list[str]:
+        risk, lower, upper = (plain(getattr(self, name)[-1]) for name in Band._fields)
+        return [
+            f"Chance of the {self.of} touching {plain(self.threshold, 6)} "
+            f"by time {self.times[-1]:g}: {risk} (95%: {lower} to {upper})"
+        ]

@@ -1,0 +1,198 @@
+"""The distribution of a population over a long time, after its start is forgotten."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from stochpop.analysis.cycles import cycle_period
+from stochpop.analysis.estimate import Estimate, binomial_band, mean_of
+from stochpop.analysis.extinction import PROBABILITY, check_problem
+from stochpop.analysis.groups import by_path, map_groups
+from stochpop.analysis.occupancy import LOG_EDGES, Occupy
+from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_fixed, as_whole, check_kind
+from stochpop.core.errors import InputError, warn
+from stochpop.core.precision import precision
+from stochpop.core.printing import plain
+from stochpop.models.base import Model
+from stochpop.models.starts import History, Start
+from stochpop.noise.generator import as_key
+from stochpop.solvers.prepare import prepare
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_GROUPS = 32
+_LARGEST_GROUP = 4096
+_FEWEST_STEPS = 32
+_ERRORS = 4.5  # by which the halves of a run must differ for it to be unsettled
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LongRun:
+    """Where a count spends its time, over all paths and all steps after the burn-in.
+
+    Attributes:
+        of, paths, window: The count, the number of paths, and the times between which it was seen.
+        mean: Its mean.
+        period: The period of its cycle, or None if there is no clear one.
+        settled: Whether the two halves of the window agree.
+    """
+
+    of: str
+    paths: int
+    window: tuple[float, float]
+    mean: Estimate
+    period: Estimate | None
+    settled: bool
+    _edges: Float[np.ndarray, " edges"]  # logarithms
+    _below: Float[np.ndarray, "groups edges"]  # the share of time below each
+
+    def share_above(self, level: float) -> Estimate:
+        """The share of time that the count is above a level."""
+        share = mean_of(1 - self._shares_below(math.log(as_fixed("level", level, POSITIVE))))
+        lower, upper = max(share.lower, 0.0), min(share.upper, 1.0)
+        if share.value in (0, 1):
+            # Never crossed: no more than this share of paths is likely to cross it at all.
+            unseen = float(binomial_band(0, self.paths)[1])
+            lower, upper = max(lower - unseen, 0.0), min(upper + unseen, 1.0)
+        return Estimate(share.value, share.error, lower, upper)
+
+    def quantile(self, level: float) -> Estimate:
+        """The count below which this share of time is spent."""
+        level, pooled = as_fixed("level", level, PROBABILITY), self._below.mean(0)
+        middle = np.interp(level, pooled, self._edges)
+        share = mean_of(self._shares_below(middle))
+        reach = share.upper - share.value
+        ends = np.interp([level - reach, level + reach], pooled, self._edges)
+        error = math.exp(middle) * (ends[1] - ends[0]) / 2 * share.error / reach if reach else 0.0
+        # Where one bin holds much of the time, the place within it is not known.
+        blur = (self._edges[1] - self._edges[0]) * np.diff(pooled).max()
+        lower, upper = np.exp(ends + np.array([-blur, blur])).tolist()
+        return Estimate(
+            math.exp(middle), math.hypot(error, (upper + lower) * blur / 4), lower, upper
+        )
+
+    def distribution(self, bins: int = 60, *, log: bool = False) -> "pd.DataFrame":
+        """The share of time in each bin and its density, each with its standard error.
+
+        The bins span the middle 99.8% of the time. With `log` they are of equal ratio, and the
+        density is per factor of ten.
+        """
+        import pandas as pd
+
+        ends = self.quantile(0.001).value, self.quantile(0.999).value
+        edges = (np.geomspace if log else np.linspace)(*ends, as_whole("bins", bins, 1, 10**4) + 1)
+        shares, widths = (
+            np.diff(self._shares_below(np.log(edges))),
+            np.diff(np.log10(edges) if log else edges),
+        )
+        share, error = shares.mean(0), shares.std(0, ddof=1) / math.sqrt(len(shares))
+        return pd.DataFrame(
+            {
+                "low": edges[:-1],
+                "high": edges[1:],
+                "share": share,
+                "share_error": error,
+                "density": share / widths,
+                "density_error": error / widths,
+            }
+        )
+
+    def __repr__(self) -> str:
+        low, high = (plain(self.quantile(level).value) for level in (0.025, 0.975))
+        rows = {
+            "mean": self.mean,
+            "median": self.quantile(0.5),
+            "95% of the time in": f"{low} to {high}",
+            "cycle period": self.period or "none is clear",
+        }
+        begins, ends = self.window
+        lines = [f"The {self.of} from time {begins:g} to {ends:g}, on {self.paths:,} paths:"]
+        lines += [f"  {name:<22}{value}" for name, value in rows.items()]
+        return "\n".join(lines + ["It has not settled."] * (not self.settled))
+
+    def _shares_below(self, log_levels: Any) -> np.ndarray:
+        return np.array([np.interp(log_levels, self._edges, group) for group in self._below])
+
+
+def long_run(
+    model: Model,
+    start: Start | History,
+    until: float,
+    *,
+    burn_in: float | None = None,
+    of: str = "total",
+    paths: int = 2048,
+    seed: Any = 0,
+    dt: float = 0.25,
+    dtype: Any = None,
+    progress: bool = False,
+) -> LongRun:
+    """The distribution of a count after a burn-in, and its cycle. Warns if it has not settled.
+
+    Args:
+        model, start, seed, dt, dtype, progress: As for `simulate`.
+        until: The time at which the run ends.
+        burn_in: How long after the start is left out. By default half of the run.
+        of: The count: "total", "adults" or "juveniles".
+        paths: How many paths, rounded up to fill 32 equal groups.
+    """
+    check_problem(model, of, (start, seed), "long_run")
+    check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
+    until, paths = as_fixed("until", until, FINITE), as_whole("paths", paths, 1, 2**31)
+    if until <= start.time:
+        raise InputError(f"until = {until:g} is not after the start at {start.time:g}; raise it.")
+    burn_in = as_fixed(
+        "burn_in", (until - start.time) / 2 if burn_in is None else burn_in, NON_NEGATIVE
+    )
+    size = min(math.ceil(paths / _GROUPS), _LARGEST_GROUP)
+    groups = max(math.ceil(paths / size), _GROUPS)
+    with precision(dtype) as dtype:
+        solver, schedule, _ = prepare(model, start, [until], dt, groups * size, dtype)
+        grid = solver.grid
+        kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
+        steps, most = kernel.last - kernel.first + 1, (2**32 - 1) // size
+        if not _FEWEST_STEPS <= steps <= most:
+            raise InputError(
+                f"burn_in = {burn_in:g} leaves {max(steps, 0):,} steps before time {until:g}; "
+                f"change it, the end or dt to leave {_FEWEST_STEPS} to {most:,}."
+            )
+        seen, health = map_groups(kernel, solver, as_key(seed), groups, size, progress)
+    by_path(health).report(grid)
+
+    if change := _change_between_halves(seen.moments.astype(float)):
+        warn(
+            f"the {of} has not settled: {change} between the halves of the time after the "
+            "burn-in; lengthen the burn-in and the run, or check that the population persists."
+        )
+    visited = np.flatnonzero(seen.visits.any(1))
+    visits = seen.visits[visited[0] : visited[-1] + 1].T
+    below = np.pad(visits.cumsum(1, dtype=float), ((0, 0), (1, 0))) / (steps * size)
+    return LongRun(
+        of,
+        groups * size,
+        (start.time + burn_in, until),
+        mean_of(seen.mean),
+        cycle_period(seen.tracks, grid.dt),
+        not change,
+        LOG_EDGES[visited[0] : visited[-1] + 2],
+        below,
+    )
+
+
+def _change_between_halves(moments: Float[np.ndarray, "2 2 groups"]) -> str:
+    """What changes by more than chance explains and by enough to matter, if anything does."""
+    means, squares = moments
+    # Each group's share of the pooled variance, to first order.
+    pooled = means.mean(1, keepdims=True)
+    variances = squares - 2 * pooled * means + pooled**2
+    variance = max(variances.mean(), 0)
+    shift, widening = (mean_of(late - early) for early, late in (means, variances))
+    if abs(shift.value) > max(_ERRORS * shift.error, 0.03 * math.sqrt(variance), 0.003):
+        return f"its geometric mean changes by a factor of {plain(math.exp(shift.value))}"
+    if abs(widening.value) > max(_ERRORS * widening.error, 0.05 * variance, 3e-4):
+        return f"the variance of its logarithm changes by {plain(widening.value)}"
+    return ""

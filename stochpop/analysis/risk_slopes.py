@@ -1,0 +1,143 @@
+"""The slopes of a risk, from pairs of runs on the same random numbers.
+
+A path's fate is a step function of every parameter, so its pathwise gradient is 0. Differences
+work for all of them alike, the Poisson rate and the maturation time too.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stochpop.analysis.estimate import Estimate, around, mean_of
+from stochpop.analysis.question import Question
+from stochpop.core.errors import InputError
+from stochpop.core.naming import Parameter, find_parameter, parameters_of, with_parameters
+from stochpop.core.parameters import PerPath
+from stochpop.models.base import NoDelay
+
+_WIDEST_SHARE = 0.1  # of a parameter's value
+_FIRST_STEP_FROM_ZERO = 1e-6
+_MOST_TRIALS = 12
+
+
+def risk_slopes(question: Question, risk: float, names: Sequence[str]) -> pd.DataFrame:
+    if not 0 < risk < 1:
+        remedy = "use method='rare' or raise the threshold" if risk == 0 else "end sooner"
+        raise InputError(f"the estimated risk is {risk:g}, so no slope can be seen; {remedy}.")
+    question = dataclasses.replace(question, progress=False)
+    tree = {"model": question.model, "start": question.start}
+    if names:
+        chosen = {name: find_parameter(tree, name) for name in names}
+    else:
+        chosen = {
+            name: each._replace(parts=("model", *each.parts))
+            for name, each in parameters_of(question.model).items()
+            if _is_listed(each.value) or _is_number(each.value)
+        }
+
+    rows = {}
+    for name, parameter in chosen.items():
+        value, moved = _mover(question, name, parameter)
+        slope = _slope(question, risk, value, moved)
+        rows[name] = {
+            "value": value,
+            "slope": slope.value,
+            "error": slope.error,
+            "lower": slope.lower,
+            "upper": slope.upper,
+            "elasticity": slope.value * value / risk,
+            "elasticity_error": slope.error * abs(value) / risk,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def _is_number(value: Any) -> bool:
+    single = isinstance(value, float) or getattr(value, "ndim", None) == 0
+    return single and not isinstance(value, NoDelay)
+
+
+def _is_listed(value: Any) -> bool:
+    return isinstance(value, PerPath) and isinstance(value.source, np.ndarray)
+
+
+def _mover(
+    question: Question, name: str, parameter: Parameter
+) -> tuple[float, Callable[[float], Question]]:
+    """A parameter's value, and the question with that value moved by some amount."""
+    listed = _is_listed(parameter.value)
+    values = parameter.value.source if listed else parameter.value
+    if not (_is_number(values) or isinstance(values, np.ndarray)):
+        raise InputError(
+            f"{name} = {values!r} has no slope; name a number, or a parameter of its distribution."
+        )
+    value = float(np.mean(values))
+
+    def moved(change: float) -> Question:
+        new = np.asarray(values) * (1 + change / value) if value else np.asarray(values) + change
+        tree = {"model": question.model, "start": question.start}
+        changes = {".".join(parameter.parts): PerPath(new) if listed else new}
+        return dataclasses.replace(question, **with_parameters(tree, changes))
+
+    return value, moved
+
+
+def _slope(
+    question: Question, risk: float, value: float, moved: Callable[[float], Question]
+) -> Estimate:
+    @functools.cache
+    def run(change: float, pilot: bool) -> np.ndarray:
+        seed = question.pilot_seed if pilot else question.seed
+        return dataclasses.replace(moved(change), seed=seed).final_risks()
+
+    def difference(step: float, pilot: bool) -> np.ndarray:
+        """Of second order, and one-sided at the end of a parameter's range."""
+        try:
+            return (run(step, pilot) - run(-step, pilot)) / 2
+        except InputError:
+            side = step if _allowed(lambda: run(step, pilot)) else -step
+        ends = 4 * run(side / 2, pilot) - 3 * run(0, pilot) - run(side, pilot)
+        return math.copysign(1, side) * ends
+
+    # A step that moves the log-odds by 0.3 has a bias near 1.5%. It shrinks as the error does.
+    events = question.paths * min(risk, 1 - risk) if question.method == "direct" else 0
+    aim = 0.3 * (max(events, 2000) / 2000) ** -0.25 if events else 0.5
+    step = _WIDEST_SHARE * abs(value) or _FIRST_STEP_FROM_ZERO
+    widest = step if value else 1.0
+    for _ in range(_MOST_TRIALS):
+        reached = _reach(lambda change: run(change, True), step, risk)
+        if reached < 1.5 * aim and (reached > aim / 1.5 or step >= widest):
+            break
+        step = min(step * np.clip(aim / max(reached, 1e-9), 0.1, 10), widest)
+
+    changes = difference(step, False) / step
+    slope = mean_of(changes)
+    if question.method == "rare":
+        return slope
+    # One more path might have changed its fate either way, so an error is never 0.
+    error = math.sqrt(slope.error**2 + 2 / (2 * step * len(changes)) ** 2)
+    return around(slope.value, error, len(changes) - 1)
+
+
+def _reach(run: Callable[[float], np.ndarray], step: float, risk: float) -> float:
+    """How far a step to either side moves the log-odds, on average."""
+    sides = [side for side in (-step, step) if _allowed(functools.partial(run, side))]
+    if not sides:
+        return math.inf
+    risks = [run(side).mean() for side in (*sides, 0)[:2]]
+    margin = 1e-3 * min(risk, 1 - risk)
+    low, high = special.logit(np.clip(risks, margin, 1 - max(margin, 1e-15)))
+    return abs(high - low) / len(sides)
+
+
+def _allowed(run: Callable[[], Any]) -> bool:
+    try:
+        run()
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,128 @@
+"""The kernel of the rare method: a weighted ensemble that keeps paths at every depth of danger.
+
+Every few steps the living paths are ranked by danger and drawn anew, so that each factor of ten
+in probability holds about as many paths as any other. A path's weight is divided by its expected
+number of copies, and so the estimate is unbiased whatever the ranking; a poor one only widens the
+band. Ranks have no scale, which is why there are no levels to choose.
+
+No one ranking serves a structured population: a trough before a wave of births is safer than a
+peak of old adults. So the paths are shared among three, and any one that is apt is enough.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from stochpop.analysis.watch import Watch, height
+from stochpop.core.tracing import replace
+from stochpop.ensemble.health import Health
+from stochpop.noise.base import Sum
+from stochpop.noise.generator import Stream
+from stochpop.noise.samplers import uniform
+from stochpop.solvers.base import Solver, State
+
+FEWEST_DRAWS = 128
+_STEPS_BETWEEN_DRAWS = 4
+_SMALLEST_CHANCE = 1e-28  # below which weights would soon underflow float32
+_READINGS_AHEAD = 15
+_EARLY_SHARE = 0.15  # of the usual effort, for depths that matter only to the earlier risks
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """Of a solver, a threshold, increasing times in steps, and a rough final risk or 0.
+
+    It gives the chance of a first touch up to each of those times and after the one before.
+    """
+
+    watch: Watch
+    foresight: int  # how many steps the rankings look ahead and back; 0 if a count is the state
+
+    def __call__(self, inputs: tuple[Any, ...], stream: Stream) -> tuple[Array, Health]:
+        solver, threshold, edges, rough = inputs
+        return solver.apply(lambda one: self._run(one, threshold, edges, rough, stream))
+
+    def _run(
+        self, undrawn: Solver, threshold: Array, edges: Array, rough: Array, stream: Stream
+    ) -> tuple[Array, Health]:
+        steps, dtype = max(undrawn.grid.steps, 1), undrawn.grid.dtype
+        between = max(_STEPS_BETWEEN_DRAWS, self.foresight // _READINGS_AHEAD)
+        length = min(steps // FEWEST_DRAWS, between, undrawn.longest_block) or 1
+
+        def stage(carry: tuple, first: Array) -> tuple[tuple, None]:
+            (state, ancestors, past), weights, lost, health = carry
+            solver = undrawn.for_paths(replace(stream, paths=ancestors))
+            fate = Watch.unknown(solver, state)
+            state, fate, health = self.watch.advance(
+                solver, threshold, stream, state, fate, health, first, length
+            )
+            # Summed apart first, or float32 would drop small weights added to a large sum.
+            places = jnp.searchsorted(edges, fate.touched)
+            lost += jnp.zeros_like(lost).at[places].add(weights, mode="drop")
+            weights = jnp.where(jnp.isfinite(fate.touched), 0, weights)
+
+            rankings = [solver.total(state)]
+            if self.foresight:
+                now, outlook, noise = self._look(solver, threshold, stream, state, first + length)
+                rankings = [now, outlook, noise - past]
+                past += min(length / self.foresight, 0.5) * (noise - past)
+            # Chances far below what a stage has been adding to the risk cannot matter.
+            floor = lost.sum() * length / (first + length).astype(dtype) + _SMALLEST_CHANCE
+            floors = (floor, floor + rough * (length / steps))
+            offset = uniform(stream.child("splitting").words(first)[0][0], dtype)
+            chosen, weights = _draw_anew(rankings, weights, floors, offset)
+            paths = jax.tree.map(lambda leaf: leaf[..., chosen], (state, ancestors, past))
+            return (paths, weights, lost, health), None
+
+        solver, size = undrawn.for_paths(stream), len(stream.paths)
+        state, weights = solver.start(stream), jnp.full(size, 1 / size, dtype)
+        paths = (state, stream.paths, jnp.zeros_like(weights))
+        carry = (paths, weights, jnp.zeros_like(edges), Health.of(solver, state))
+        return jax.lax.scan(stage, carry, jnp.arange(0, steps, length))[0][-2:]
+
+    def _look(
+        self, solver: Solver, threshold: Array, stream: Stream, state: State, first: Array
+    ) -> tuple[Array, Array, Array]:
+        """The height now, the outlook, and the logarithm of the noise so far.
+
+        The outlook is the least noise, per square root of time, that would take a forecast
+        without noise down to the threshold.
+        """
+        calm = replace(solver, model=replace(solver.model, noise=Sum(())))
+        stride = min(max(self.foresight // _READINGS_AHEAD, 1), solver.longest_block)
+        length = min(solver.longest_block, self.foresight) // stride * stride
+        offsets = jnp.arange(0, length + 1, stride)
+
+        def block(state: State, ahead: Array) -> tuple[State, tuple[Array, ...]]:
+            state, trace = calm.advance(state, stream, first + ahead, length, stride)
+            readings, away = calm.read(trace, offsets), (ahead + offsets)[:, None]
+            heights = height(readings[self.watch.quantity], threshold)
+            scores = heights * jax.lax.rsqrt(away.astype(heights.dtype) + 1)
+            outlook = jnp.where(first + away < solver.grid.steps + stride, scores, jnp.inf).min(0)
+            noise = readings["log_noise"][0] + readings.get("log_juvenile_noise", [0])[0]
+            return state, (heights[0], outlook, noise)
+
+        starts = jnp.arange(0, self.foresight - length + 1, length)
+        now, outlook, noise = jax.lax.scan(block, state, starts)[1]
+        return now[0], outlook.min(0), noise[0]
+
+
+def _draw_anew(
+    rankings: list[Array], weights: Array, floors: tuple[Array, Array], offset: Array
+) -> tuple[Int[Array, " paths"], Float[Array, " paths"]]:
+    """Systematic resampling: the paths chosen, and their new weights. Low ranks are in danger."""
+    size, worth = len(weights), jnp.zeros_like(weights)
+    for ranking in reversed(rankings):
+        ranking, order = jax.lax.sort((ranking, jnp.arange(size)), num_keys=1)
+        # The chance of being in as much danger or more. Equal paths are treated alike.
+        ends_tie = jnp.append(ranking[1:] != ranking[:-1], True)
+        tail = jnp.where(ends_tie, weights[order].cumsum(), jnp.inf)
+        tail = jax.lax.cummin(tail, reverse=True)
+        worth = worth.at[order].add(_EARLY_SHARE / (tail + floors[0]) + 1 / (tail + floors[1]))
+    effort = (weights * worth)[order].cumsum()
+    marks = (jnp.arange(size, dtype=weights.dtype) + offset) / size * effort[-1]
+    chosen = order[jnp.minimum(jnp.searchsorted(effort, marks), size - 1)]
+    return chosen, jnp.where(weights[chosen] > 0, effort[-1] / size / worth[chosen], 0)
