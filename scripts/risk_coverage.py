@@ -117,7 +117,7 @@ def census(seed):
 
 
 if __name__ == "__main__":
-    repeats = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    repeats = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     for study in (direct, catastrophes, rare, ordinary, growth, long_run, cycle, census):
         if study.__name__ in (sys.argv[2:] or [study.__name__]):
             covered = collections.Counter()
