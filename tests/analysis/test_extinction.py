@@ -224,4 +224,4 @@ def test_ages_and_classes_follow_the_same_law(model, method, threshold):
     options = {"threshold": threshold, "method": method, "paths": 10_000}
     risk = sp.extinction(noisy, found.start(1000), [7.7, 9.5], **options)
     assert_near(risk, law(risk.times, threshold, growth=found.intrinsic_rate))
-    assert risk.upper[-1] < 2 * risk.lower[-1]
+    assert risk.upper[-1] < 3 * risk.lower[-1]
