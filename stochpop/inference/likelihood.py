@@ -1,0 +1,238 @@
+"""The log-likelihood of counts, with its Monte Carlo error."""
+
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import logsumexp
+
+from stochpop.core.checks import SHARE, Limit, as_fixed, as_whole
+from stochpop.core.errors import InputError, SimulationError, warn
+from stochpop.core.naming import declared_limits
+from stochpop.core.precision import precision
+from stochpop.core.printing import plain
+from stochpop.core.tracing import audited, is_compiling, is_traced
+from stochpop.ensemble.chunks import tuned
+from stochpop.inference.counts import Counts
+from stochpop.inference.filtering import Filter, Filtered, Inputs
+from stochpop.inference.series import Series, arrange, is_random, on_all_cores, set_up
+from stochpop.models.base import Model
+from stochpop.noise.generator import as_key
+
+MOST_PARTICLES = 2**22  # beyond this, float32 cannot place the resampling points
+_FEWEST_EFFECTIVE = 2.0
+_LARGEST_TURNOVER = 0.5
+
+# For each replicate: its times, and each filter's log-likelihood of each count.
+Terms = list[tuple[Float[np.ndarray, " times"], Float[np.ndarray, "filters times"]]]
+
+
+class LogLikelihood(float):
+    """A number that also knows its Monte Carlo standard `error`."""
+
+    __slots__ = ("_exact", "_terms")
+    _terms: Terms
+    _exact: bool
+
+    def __new__(cls, terms: Terms, exact: bool) -> Self:
+        self = super().__new__(cls, sum(_log_mean(each.sum(1)) for _, each in terms))
+        self._terms, self._exact = terms, exact
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._terms, self._exact)
+
+    @property
+    def error(self) -> float:
+        """By the jackknife over the filters. It is 0 without noise, and NaN from one filter."""
+        if self._exact:
+            return 0.0
+        if not np.isfinite(self) or len(self._terms[0][1]) == 1:
+            return float("nan")
+        variance = 0.0
+        for _, terms in self._terms:
+            totals = terms.sum(1)
+            others = np.array([_log_mean(np.delete(totals, at)) for at in range(len(totals))])
+            variance += (len(totals) - 1) * others.var() if np.isfinite(others).all() else np.inf
+        return float(np.sqrt(variance))
+
+    def between(self, first: float, last: float) -> "LogLikelihood":
+        """That of the counts from `first` to `last` inclusive, given the counts before them."""
+        inside = [(times >= first) & (times <= last) for times, _ in self._terms]
+        if not any(rows.any() for rows in inside):
+            raise InputError(f"no count lies between {first:g} and {last:g}; widen the range.")
+        pairs = zip(self._terms, inside, strict=True)
+        return LogLikelihood([(t[rows], each[:, rows]) for (t, each), rows in pairs], self._exact)
+
+    def __repr__(self) -> str:
+        if self._exact or not np.isfinite(self):
+            return f"{float(self):.2f}"
+        error = "an unknown error" if np.isnan(self.error) else plain(self.error, 2)
+        return f"{float(self):.2f} ± {error}"
+
+
+def log_likelihood(
+    model: Model,
+    start: Any,
+    data: Counts,
+    *,
+    observation: Any,
+    particles: int = 5000,
+    filters: int = 4,
+    seed: Any = 0,
+    dt: float = 0.25,
+    discount: float = 1.0,
+    dtype: Any = None,
+) -> Any:
+    """The log-probability of the counts, by a particle filter; exactly, if there is no noise.
+
+    Args:
+        model: Any kind of model.
+        start: A `Start` or a `History`; or a dictionary with one for each replicate.
+        data: The counts, none before the start. Their times need not lie on steps.
+        observation: How counts scatter, such as `NegativeBinomial(cv=0.1)`; or a dictionary with
+            a law for each of "adults", "juveniles" and "total" that was counted.
+        particles: How many paths each filter follows.
+        filters: How many independent filters are averaged. Their spread gives the error.
+        seed: A whole number.
+        dt: An upper bound on the step.
+        discount: Affects only the gradient. At 1 its bias vanishes with many particles; lower
+            values give less noise and a bias that stays.
+        dtype: "float32" or "float64". By default JAX's.
+
+    Returns:
+        A float with `.error` and `.between(first, last)`. Under `jax.grad`, `jit` or `vmap`,
+        a plain JAX scalar.
+    """
+    particles = as_whole("particles", particles, 2, MOST_PARTICLES)
+    filters = as_whole("filters", filters, 1, 10**6)
+    discount = as_fixed("discount", discount, SHARE)
+    arranged = arrange(model, start, data, observation)
+    if not is_random(model, start):
+        particles = filters = 1
+    with precision(dtype, (model, start, observation, seed)) as dtype:
+        key, jobs, pending = as_key(seed), [], declared_limits(observation)
+        for series in arranged:
+            inputs, problem = set_up(model, start, observation, series, dt, dtype)
+            counts = {name: each.astype(dtype) for name, each in series.counts.items()}
+            jobs.append((Filter(problem.schedule, particles, discount), inputs, counts))
+            pending += problem.pending
+        if is_traced(([inputs for _, inputs, _ in jobs], key)) or is_compiling():
+            return _traced(jobs, arranged, key, filters, pending)
+        _check([limit.value for limit in pending], pending)
+        found = run_filters(jobs, key, range(filters))
+    return conclude(arranged, found, particles, jobs[0][1].solver.grid.dt)
+
+
+def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
+    """For each job of a kernel, its inputs and its counts: what the filters found, stacked."""
+    jobs = [(kernel, *jax.device_put(rest)) for kernel, *rest in jobs]
+
+    def work(run: tuple[int, int]) -> Filtered:
+        return run_filter(*jobs[run[0]], key, run)
+
+    found = on_all_cores(work, [(job, run) for job in range(len(jobs)) for run in runs])
+    return [
+        jax.tree.map(lambda *each: np.array(each, float), *found[at : at + len(runs)])
+        for at in range(0, len(found), len(runs))
+    ]
+
+
+def run_filter(kernel: Filter, inputs: Inputs, counts: Any, key: Any, run: Any) -> Filtered:
+    compiled = tuned(_call, jax.default_backend())
+    return jax.device_get(compiled(kernel, 0, 0, inputs, counts, key, np.array(run, np.uint32)))
+
+
+def _call(kernel: Filter, _size: int, _count: int, *arguments: Any) -> Filtered:
+    return kernel(*arguments)
+
+
+def conclude(
+    arranged: list[Series], found: list[Filtered], particles: int, dt: float
+) -> LogLikelihood:
+    """The estimate, after saying what went wrong with the filters."""
+    terms, collapses = [], []
+    for series, each in zip(arranged, found, strict=True):
+        _refuse_failures(series, each.failed)
+        counted = series.counted
+        terms.append((series.times[counted], each.terms[:, counted]))
+        effective = np.median(each.effective, 0) if particles > 1 else np.full(len(counted), np.inf)
+        effective[np.isinf(each.terms).any(0)] = 0
+        rows = np.flatnonzero(counted & (effective < min(_FEWEST_EFFECTIVE, particles / 10)))
+        collapses += [(effective[row], series.describe(row)) for row in rows]
+    if collapses:
+        effective, count = min(collapses, key=lambda collapse: collapse[0])
+        more = f" (and at {len(collapses) - 1} more)" if len(collapses) > 1 else ""
+        if effective == 0:
+            warn(f"no path can give {count}{more}; check that count, the start and the model.")
+        else:
+            warn(
+                f"the filter collapsed at {count}{more}: {effective:.1f} of {particles:,} "
+                "particles bore the weight, so the log-likelihood is likely too low; check that "
+                "count, allow more noise, or use more particles."
+            )
+    turnover = max(
+        each.turnover[:, series.counted].max() for series, each in zip(arranged, found, strict=True)
+    )
+    if turnover > _LARGEST_TURNOVER:
+        warn(
+            f"dt = {dt:g} is too long: a rate times dt reached {turnover:.2g}, so results may be "
+            f"off by several percent or more; use dt = {dt / turnover / 4:.1g} or less."
+        )
+    return LogLikelihood(terms, exact=particles == 1)
+
+
+def _traced(
+    jobs: list[Any], arranged: list[Series], key: Any, filters: int, pending: list[Limit]
+) -> Array:
+    values, failed = zip(
+        *(
+            _average(kernel, filters, inputs, counts, key, np.uint32(job))
+            for job, (kernel, inputs, counts) in enumerate(jobs)
+        ),
+        strict=True,
+    )
+
+    def audit(evidence: Any) -> None:
+        _check(evidence[1], pending)
+        for series, each in zip(arranged, evidence[0], strict=True):
+            _refuse_failures(series, each)
+
+    return audited(sum(values[1:], values[0]), audit, (failed, [each.value for each in pending]))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _average(kernel: Filter, filters: int, inputs: Inputs, counts: Any, key: Any, job: Any) -> Any:
+    def one(run: Array) -> tuple[Array, Array]:
+        found = kernel(inputs, counts, key, jnp.stack([job, run]))
+        return found.terms.sum(), found.failed
+
+    if filters == 1:
+        return one(jnp.zeros((), jnp.uint32))
+    # Without the checkpoint a reverse pass would hold every filter at once.
+    runs = jnp.arange(filters, dtype=jnp.uint32)
+    values, failed = jax.lax.map(jax.checkpoint(one, prevent_cse=False), runs)
+    return jax.nn.logsumexp(values) - float(np.log(filters)), failed
+
+
+def _check(values: list[Any], limits: list[Limit]) -> None:
+    for limit, value in zip(limits, values, strict=True):
+        limit.allowed.check(limit.name, value)
+
+
+def _refuse_failures(series: Series, failed: np.ndarray) -> None:
+    rows = np.flatnonzero(failed.reshape(-1, len(series.times)).any(0))
+    if rows.size:
+        raise SimulationError(
+            f"a path overflowed or stopped being a number before {series.describe(rows[0])}; "
+            "check that every rate is finite and fertility is not negative, lower dt, or use "
+            "dtype='float64'."
+        )
+
+
+def _log_mean(logs: np.ndarray) -> float:
+    """Filters are unbiased for the likelihood, not for its logarithm, so that is averaged."""
+    return float(logsumexp(logs) - np.log(len(logs)))

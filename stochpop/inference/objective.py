@@ -1,0 +1,183 @@
+"""The log-likelihood and its gradient as functions of a point.
+
+A small program turns the point into a solver, and the filter takes that solver as its input. So
+the filter, which is slow to compile, is shared by all fits of one shape.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from stochpop.core.errors import InputError, suggest
+from stochpop.core.grid import Schedule
+from stochpop.core.parameters import PerPath
+from stochpop.core.tracing import is_traced, replace
+from stochpop.ensemble.chunks import tuned
+from stochpop.inference.coordinates import Coordinate, Point, is_delay, lay_out, placed
+from stochpop.inference.counts import Counts
+from stochpop.inference.filtering import Filter, Filtered, Inputs
+from stochpop.inference.likelihood import run_filter, run_filters
+from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
+from stochpop.noise.generator import as_key
+
+# Forgetting this fast trades a bias, which the last stage of a fit removes, for far less noise.
+_DISCOUNT = 0.9
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What was asked of a fit. The parameters are at their starting values."""
+
+    model: Any
+    start: Any
+    observation: Any
+    data: Counts
+    free: Any
+    bounds: Any
+    method: str
+    particles: int  # 1 if there is no noise
+    seed: int
+    dt: float
+    dtype: str
+
+    @property
+    def tree(self) -> dict[str, Any]:
+        start, observation = self.start, self.observation
+        if isinstance(start, Mapping):
+            start = {as_name(label): each for label, each in start.items()}
+        observation = dict(observation) if isinstance(observation, Mapping) else observation
+        return {"model": self.model, "start": start, "observation": observation}
+
+    @functools.cached_property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        return lay_out(self.tree, self.free, self.bounds, self.dt)
+
+    def index_of(self, name: str) -> int:
+        names = [each.name for each in self.coordinates]
+        if name not in names:
+            raise InputError(f"{name!r} is not a free parameter; {suggest(name, names)}")
+        return names.index(name)
+
+    def at(self, point: Point) -> dict[str, Any]:
+        tree = placed(self.tree, self.coordinates, point)
+        if isinstance(self.start, Mapping):
+            tree["start"] = {label: tree["start"][as_name(label)] for label in self.start}
+        return tree
+
+
+class Objective:
+    """Make and use it inside `precision(task.dtype)`. Every evaluation has noise of its own."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.dtype = task, np.dtype(task.dtype)
+        self.exact = task.particles == 1
+        self.series = arrange(task.model, task.start, task.data, task.observation)
+        self.origin = np.array([each.origin for each in task.coordinates])
+        self._key, self._used = as_key(task.seed), 0
+        self._counts = jax.device_put(
+            [{k: v.astype(self.dtype) for k, v in each.counts.items()} for each in self.series]
+        )
+        self._schedules: list[Schedule] = []
+        self._moving: list[tuple[bool, ...]] = []  # which leaves of the inputs depend on the point
+        self._build = jax.jit(self._inputs)
+        self._chain = jax.jit(self._pull_back)
+        self.check(self.origin)
+        self.dt = self._build(self.origin.astype(self.dtype))[0].solver.grid.dt
+
+    def check(self, point: Point) -> None:
+        """Some limits, such as that of a Poisson rate, are checked only on plain numbers."""
+        for series in self.series:
+            set_up(**self._tree(point), series=series, dt=self.task.dt, dtype=self.dtype)
+
+    def reserve(self, count: int) -> range:
+        """Numbers for runs of the filter that no other run has."""
+        self._used += count
+        return range(self._used - count, self._used)
+
+    def values(self, points: Any) -> Float[np.ndarray, " points"]:
+        """Minus infinity where a path fails."""
+
+        def one(both: tuple[Point, int]) -> float:
+            jobs = enumerate(self._jobs(both[0]))
+            found = [run_filter(*job, self._key, (number, both[1])) for number, job in jobs]
+            failed = any(each.failed.any() for each in found)
+            return -np.inf if failed else sum(each.terms.sum(dtype=float) for each in found)
+
+        return np.array(on_all_cores(one, zip(points, self.reserve(len(points)), strict=True)))
+
+    def slope(self, point: Point, run: int = 0, share: float = 1.0) -> tuple[float, Point]:
+        """The value and the gradient, from the earliest `share` of the counts."""
+        compiled, total, slopes = tuned(_differentiate, jax.default_backend()), 0.0, []
+        for number, (kernel, inputs, counts) in enumerate(self._jobs(point)):
+            if share < 1:
+                counted = self.series[number].counted
+                early = counted.cumsum() <= np.ceil(share * counted.sum())
+                counts = {name: np.where(early, each, np.nan) for name, each in counts.items()}
+            runs = np.array([number, run], np.uint32)
+            value, slope = compiled(kernel, self._moving[number], 0, inputs, counts, self._key, runs)
+            total += float(value)
+            slopes.append(slope)
+        gradient = np.asarray(self._chain(point.astype(self.dtype), slopes), float)
+        sound = np.isfinite(total) and np.isfinite(gradient).all()
+        return (total, gradient) if sound else (-np.inf, np.zeros_like(gradient))
+
+    def describe(self, point: Point, filters: int) -> list[Filtered]:
+        return run_filters(self._jobs(point, states=True), self._key, self.reserve(filters))
+
+    def _jobs(self, point: Point, states: bool = False) -> list[Any]:
+        inputs = self._build(point.astype(self.dtype))
+        kernels = [Filter(each, self.task.particles, _DISCOUNT, states) for each in self._schedules]
+        return list(zip(kernels, inputs, self._counts, strict=True))
+
+    def _tree(self, point: Any) -> dict[str, Any]:
+        tree = placed(self.task.tree, self.task.coordinates, point)
+        if self.task.method == "trajectory":
+            tree["model"] = replace(tree["model"], noise=None)
+        return tree
+
+    def _inputs(self, point: Array) -> list[Inputs]:
+        tree, built = self._tree(point), []
+        model = tree["model"]
+        delays = [each for each in self.task.coordinates if is_delay(tree, each.parts)]
+        for delay in delays:
+            # One solver that is sized for both bounds serves every delay between them.
+            tree["model"] = replace(model, maturation=PerPath([delay.low, delay.high]))
+        self._schedules, self._moving = [], []
+        for series in self.series:
+            inputs, problem = set_up(**tree, series=series, dt=self.task.dt, dtype=self.dtype)
+            if delays:
+                inputs = eqx.tree_at(lambda it: it.solver.model.maturation, inputs, model.maturation)
+            leaves = jax.tree.leaves(inputs)
+            self._moving.append(tuple(is_traced(x) and eqx.is_inexact_array(x) for x in leaves))
+            self._schedules.append(problem.schedule)
+            built.append(inputs)
+        return built
+
+    def _pull_back(self, point: Array, slopes: list[list[Array]]) -> Array:
+        def moving(point: Array) -> list[list[Array]]:
+            return list(map(_chosen, self._build(point), self._moving))
+
+        return jax.vjp(moving, point)[1](slopes)[0]
+
+
+def _chosen(inputs: Inputs, moving: tuple[bool, ...]) -> list[Array]:
+    return [leaf for leaf, moves in zip(jax.tree.leaves(inputs), moving, strict=True) if moves]
+
+
+def _differentiate(
+    kernel: Filter, moving: tuple[bool, ...], _count: int, inputs: Inputs, *arguments: Any
+) -> tuple[Array, list[Array]]:
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def total(chosen: list[Array]) -> Array:
+        new = iter(chosen)
+        merged = [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
+        return kernel(jax.tree.unflatten(structure, merged), *arguments).terms.sum()
+
+    return jax.value_and_grad(total)(_chosen(inputs, moving))

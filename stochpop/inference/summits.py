@@ -1,0 +1,181 @@
+"""The last stage of a fit: the top of the log-likelihood, and its curvature.
+
+A filter's gradient is too noisy to difference, but its value is steady. So with noise, a
+quadratic is fitted to values about as far out as the intervals reach, and moved until it peaks
+among them. That also removes the bias of the discounted gradient.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+from stochpop.inference.coordinates import Point
+from stochpop.inference.objective import Objective
+
+Matrix = Float[np.ndarray, "free free"]
+
+_WIDEST = 0.5  # the longest axis of a design; beyond it no quadratic is to be trusted
+_FLATTEST = 2.5  # the standard error given to a direction with no curvature
+_ROUNDS = 14
+_SWEEPS = 8
+
+
+class Summit(NamedTuple):
+    point: Point
+    value: float
+    covariance: Matrix
+    converged: bool
+    noise: float  # the standard deviation of one evaluation
+    trail: list[tuple[Point, float]]
+
+
+def find_summit(
+    objective: Objective, points: list[Point], random: np.random.Generator, tick: Callable[[], Any]
+) -> Summit:
+    """From the first of the points or, without noise, from whichever leads highest."""
+    if not objective.exact:
+        return _by_quadratics(objective, points[0], random, tick)
+    everything = np.ones(len(points[0]), bool)
+    point, value = max((_polish(objective, at, everything) for at in points), key=lambda x: x[1])
+    steps = 1e-4 * np.eye(len(point))
+    rows = [objective.slope(point - step)[1] - objective.slope(point + step)[1] for step in steps]
+    curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 4e-4)
+    covariance = axes / np.maximum(curvatures, _FLATTEST**-2) @ axes.T
+    gradient = objective.slope(point)[1]
+    converged = gradient @ covariance @ gradient < 0.1 and curvatures[0] > -1
+    return Summit(point, value, covariance, bool(converged), 0.0, [(point, value)])
+
+
+def best_with_one_held(
+    objective: Objective, summit: Summit, point: Point, held: int
+) -> tuple[Point, float]:
+    """The highest point that shares one coordinate with `point`, and its value."""
+    others = np.arange(len(point)) != held
+    covariance = np.linalg.inv(np.linalg.inv(summit.covariance)[np.ix_(others, others)])
+    if objective.exact:
+        return _polish(objective, point, others)
+    axes = np.zeros((others.sum(), len(point)))
+    axes[:, others] = _axes(covariance).T
+    reach = 1.5 * max(1, summit.noise**0.5)
+    for _ in range(_SWEEPS):
+        gains = 0.0
+        for axis in axes:
+            values = objective.values(point + reach * np.repeat([-1, 0, 1], 2)[:, None] * axis)
+            below, middle, above = values.reshape(3, 2).mean(1)
+            if not np.isfinite(values).all():
+                axis /= 2
+                gains = np.inf
+                continue
+            slope, curvature = (above - below) / (2 * reach), (2 * middle - below - above) / reach**2
+            step = np.clip(slope / max(curvature, 1), -3 * reach, 3 * reach)
+            point, gains = point + step * axis, gains + step * slope / 2
+            if curvature > 4:  # the probes were too far out for a parabola, so look again
+                axis /= np.sqrt(curvature)
+                gains = np.inf
+        if gains < 0.5 + 0.3 * len(axes) * (summit.noise / reach) ** 2:
+            break
+    return point, float(objective.values([point] * 12).mean())
+
+
+def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Point, float]:
+    best = [point, objective.slope(point)[0]]
+
+    def loss(part: Point) -> tuple[float, Point]:
+        trial = point.copy()
+        trial[moving] = part
+        value, gradient = objective.slope(trial)
+        if value > best[1]:
+            best[:] = trial, value
+        # A finite penalty makes the line search step back, where infinity would end it.
+        return -max(value, best[1] - 1e3 * (1 + abs(best[1]))), -gradient[moving]
+
+    if moving.any() and best[1] > -np.inf:
+        options = {"gtol": 1e-3, "maxiter": 50 + 20 * moving.sum()}
+        optimize.minimize(loss, point[moving], jac=True, method="BFGS", options=options)
+    return best[0], best[1]
+
+
+def _by_quadratics(
+    objective: Objective, point: Point, random: np.random.Generator, tick: Callable[[], Any]
+) -> Summit:
+    free = len(point)
+    pairs = max(12, (free + 1) * (free + 2))
+    basis = np.diag(_first_scales(objective, point))
+    seen, values, trail = np.empty((0, free)), np.empty(0), []
+    summit = Summit(point, -np.inf, _FLATTEST**2 * np.eye(free), False, np.inf, trail)
+    for _ in range(_ROUNDS):
+        central = objective.values([point] * 8)
+        if not np.isfinite(central).all():
+            break
+        noise = float(central.std(ddof=1))
+        trail.append((point, central.mean()))
+        # In standard errors: far enough for the fall to stand out from the noise.
+        radius = np.sqrt(max(free, 2.5) * np.clip(1.3 * noise, 1, 6))
+        design = random.normal(size=(pairs, free))
+        design *= radius * random.uniform(0.6, 1.2, (pairs, 1)) / _lengths(design)[:, None]
+        design = point + np.vstack([design, -design]) @ basis.T
+        seen = np.vstack([seen, [point] * 8, design])
+        values = np.concatenate([values, central, objective.values(design)])
+        tick()
+        if np.isinf(values[-len(design) :]).mean() > 0.1:
+            basis /= 2
+            continue
+        local = np.linalg.solve(basis, (seen - point).T).T
+        near = (_lengths(local) < 1.4 * radius) & np.isfinite(values)
+        level, slope, bend, doubt = _quadratic(local[near], values[near])
+        curvatures, turn = np.linalg.eigh(bend)
+        step = turn / np.maximum(curvatures, 0.5) @ turn.T @ slope
+        step *= min(1, radius / max(np.linalg.norm(step), 1e-12))
+        point, axes = point + basis @ step, basis @ turn
+        lengths = _lengths(axes.T)
+        covariance = axes / np.maximum(curvatures, (lengths / _FLATTEST) ** 2) @ axes.T
+        following = _axes(axes / np.maximum(curvatures, 0.25) @ axes.T)
+        change = np.linalg.svd(np.linalg.solve(basis, following), compute_uv=False)
+        settled = step @ slope < 0.4 and change.max() < 1.5 and change.min() > 1 / 1.5
+        peak = level + step @ slope - step @ bend @ step / 2
+        summit, basis = Summit(point, peak, covariance, bool(settled), noise, trail), following
+        if settled and doubt < 0.12:
+            break
+    return summit
+
+
+def _first_scales(objective: Objective, point: Point) -> Point:
+    """Roughly the standard error of each coordinate, were the others known."""
+    central = objective.values([point] * 4)
+    scales = np.full(len(point), 0.1)
+    if not np.isfinite(central).all():
+        return scales
+    wanted = max(4, 3 * central.std())
+    for _ in range(4):
+        sides = objective.values(point + np.vstack([np.diag(scales), -np.diag(scales)]))
+        falls = central.mean() - sides.reshape(2, -1).mean(0)
+        scales = np.minimum(scales * np.sqrt(wanted / falls.clip(wanted / 9, wanted * 100)), 1.5)
+    return np.minimum(scales / np.sqrt(2 * wanted), _WIDEST)
+
+
+def _quadratic(points: np.ndarray, values: np.ndarray) -> tuple[float, Point, Matrix, float]:
+    """Level, gradient and minus the Hessian at 0, and the typical error of the last's diagonal."""
+    free = points.shape[1]
+    rows, columns = np.triu_indices(free)
+    products = -points[:, rows] * points[:, columns] / np.where(rows == columns, 2, 1)
+    design = np.column_stack([np.ones(len(points)), points, products])
+    inverse = np.linalg.pinv(design)
+    fitted = inverse @ values
+    variance = ((design @ fitted - values) ** 2).sum() / max(len(values) - len(fitted), 1)
+    bend = np.zeros((free, free))
+    bend[rows, columns] = bend[columns, rows] = fitted[free + 1 :]
+    doubt = np.sqrt(variance * (inverse[free + 1 :][rows == columns] ** 2).sum(1).mean())
+    return fitted[0], fitted[1 : free + 1], bend, doubt
+
+
+def _axes(covariance: Matrix) -> Matrix:
+    """Columns one standard error long, but none longer than `_WIDEST`."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(variances.clip(1e-16, _WIDEST**2))
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(rows, axis=1)
