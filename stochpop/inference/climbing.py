@@ -16,7 +16,6 @@ from stochpop.inference.series import on_all_cores
 _SCATTER = np.log(4)  # other starting points lie within this factor of the guess
 _TRIALS = 16  # points tried for each that is kept
 _RATE = 0.12
-# Gradients shrink a hundredfold on the way, so their size must soon be forgotten.
 _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9)
 _update = jax.jit(_ADAM.update)
 
@@ -71,8 +70,9 @@ def _adam(
             continue
         points.append(point)
         values.append(value if share == 1 else np.nan)
-        # Its square must not overflow float32.
-        step, state = _update(gradient.clip(-1e15, 1e15).astype(objective.dtype), state)
+        # Gradients shrink a hundredfold on the way and have outliers, so only direction counts.
+        direction = gradient / max(np.linalg.norm(gradient), 1)
+        step, state = _update(direction.astype(objective.dtype), state)
         rate = _RATE * caution * (0.55 + 0.45 * np.cos(np.pi * done))
         safe, point = point, point + rate * np.asarray(step, float)
     points, values = points or [safe], values or [np.nan]

@@ -30,18 +30,20 @@ _STORED_NUMBERS = 2**24  # of states, beyond which a reverse pass stores only so
 
 
 class Inputs(NamedTuple):
-    """All that depends on the parameters."""
+    """The numbers that can change without another compilation."""
 
     solver: Solver | SolverChoice
     observations: dict[str, Observation]
     jump_rates: dict[str, Array]  # by noise term; their gradient comes from a score
+    discount: Array
 
 
 class Filtered(NamedTuple):
     terms: Float[Array, " times"]  # the log-likelihood of each count, given the earlier ones
     effective: Float[Array, " times"]  # how many particles bore the weight
     failed: Array  # whether a path was not finite
-    turnover: Float[Array, " times"]
+    turnover: Float[Array, " times"]  # these two as the solver defines them
+    overhang: Float[Array, " times"]
     means: dict[str, Float[Array, " times"]]
     deviations: dict[str, Float[Array, " times"]]
 
@@ -52,10 +54,11 @@ class Filter:
 
     schedule: Schedule
     particles: int
-    discount: float = 1.0
     states: bool = False  # whether to estimate the sizes too
 
-    def __call__(self, inputs: Inputs, counts: dict[str, Array], key: Array, run: Array) -> Filtered:
+    def __call__(
+        self, inputs: Inputs, counts: dict[str, Array], key: Array, run: Array
+    ) -> Filtered:
         """`run` is two words that tell apart the filters of one seed."""
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
         stream = Stream(jax.extend.random.threefry_2x32(key, run), paths)
@@ -65,7 +68,8 @@ class Filter:
         terms, failed = _log_densities(inputs.observations, counts, readings)
         means = {name: readings[name][:, 0] for name in SIZES if self.states and name in readings}
         one, exact = jnp.ones_like(terms[:, 0]), jax.tree.map(jnp.zeros_like, means)
-        return Filtered(terms[:, 0], one, failed, one * health.turnover[0], means, exact)
+        strains = (one * health.turnover[0], one * health.overhang[0])
+        return Filtered(terms[:, 0], one, failed, *strains, means, exact)
 
     def _filter(self, solver: Solver, inputs: Inputs, counts: PyTree, stream: Stream) -> Filtered:
         dtype, on_nodes = solver.grid.dtype, self.schedule.on_nodes
@@ -90,12 +94,15 @@ class Filter:
 
             weights = stop_gradient(weights / sums[:, None])
             sizes = {name: readings[name] for name in SIZES if self.states and name in readings}
-            turnover = jnp.zeros_like(sums) + drawn.turnover(state, node).mean()
+            strains = (drawn.turnover(state, node), drawn.overhang(state, node))
+            turnover, overhang = (jnp.full_like(sums, jnp.mean(each)) for each in strains)
             effective = jnp.where(possible, 1 / (weights**2).sum(1), 0)
-            found = Filtered(terms, effective, failed, turnover, *_moments(sizes, weights))
+            found = Filtered(
+                terms, effective, failed, turnover, overhang, *_moments(sizes, weights)
+            )
 
             ancestors = checkpoint_name(systematic(weights[-1], chance), "ancestors")
-            memory = self.discount * _only_slope(logs[-1] - jnp.log(sums[-1]))
+            memory = inputs.discount * _only_slope(logs[-1] - jnp.log(sums[-1]))
             return (*select((state, origins, memory), ancestors), jnp.zeros_like(scores)), found
 
         def block(particles: PyTree, each: PyTree) -> PyTree:

@@ -80,7 +80,9 @@ def fit(
         asked = (free, {} if bounds is None else bounds, method, particles if noisy else 1)
         task = Task(model, start, observation, data, *asked, *settings)
         _check_kinds(task)
-        profiled = [task.index_of(name) for name in ([profile] if isinstance(profile, str) else profile)]
+        profiled = [
+            task.index_of(name) for name in ([profile] if isinstance(profile, str) else profile)
+        ]
         with tqdm(desc="climbing", unit=" steps", disable=not progress) as bar:
             return _search(Objective(task), starts, iterations, profiled, bar)
 

@@ -24,7 +24,7 @@ from stochpop.noise.generator import as_key
 
 MOST_PARTICLES = 2**22  # beyond this, float32 cannot place the resampling points
 _FEWEST_EFFECTIVE = 2.0
-_LARGEST_TURNOVER = 0.5
+_LARGEST_TURNOVER, _LARGEST_OVERHANG = 0.5, 0.01  # as for a simulation
 
 # For each replicate: its times, and each filter's log-likelihood of each count.
 Terms = list[tuple[Float[np.ndarray, " times"], Float[np.ndarray, "filters times"]]]
@@ -116,9 +116,9 @@ def log_likelihood(
     with precision(dtype, (model, start, observation, seed)) as dtype:
         key, jobs, pending = as_key(seed), [], declared_limits(observation)
         for series in arranged:
-            inputs, problem = set_up(model, start, observation, series, dt, dtype)
+            inputs, problem = set_up(model, start, observation, series, dt, dtype, discount)
             counts = {name: each.astype(dtype) for name, each in series.counts.items()}
-            jobs.append((Filter(problem.schedule, particles, discount), inputs, counts))
+            jobs.append((Filter(problem.schedule, particles), inputs, counts))
             pending += problem.pending
         if is_traced(([inputs for _, inputs, _ in jobs], key)) or is_compiling():
             return _traced(jobs, arranged, key, filters, pending)
@@ -174,9 +174,14 @@ def conclude(
                 "particles bore the weight, so the log-likelihood is likely too low; check that "
                 "count, allow more noise, or use more particles."
             )
-    turnover = max(
-        each.turnover[:, series.counted].max() for series, each in zip(arranged, found, strict=True)
-    )
+    pairs = list(zip(arranged, found, strict=True))
+    turnover = max(each.turnover[:, series.counted].max() for series, each in pairs)
+    overhang = max(each.overhang[:, series.counted].max() for series, each in pairs)
+    if overhang > _LARGEST_OVERHANG:
+        warn(
+            f"up to {overhang:.1%} of the population was older than max_age, where it keeps the "
+            "rates of that age although the model's change; raise max_age."
+        )
     if turnover > _LARGEST_TURNOVER:
         warn(
             f"dt = {dt:g} is too long: a rate times dt reached {turnover:.2g}, so results may be "

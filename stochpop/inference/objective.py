@@ -27,7 +27,7 @@ from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
 from stochpop.noise.generator import as_key
 
 # Forgetting this fast trades a bias, which the last stage of a fit removes, for far less noise.
-_DISCOUNT = 0.9
+_DISCOUNT = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +85,7 @@ class Objective:
         )
         self._schedules: list[Schedule] = []
         self._moving: list[tuple[bool, ...]] = []  # which leaves of the inputs depend on the point
+        self._set_up = functools.partial(set_up, dt=task.dt, dtype=self.dtype, discount=_DISCOUNT)
         self._build = jax.jit(self._inputs)
         self._chain = jax.jit(self._pull_back)
         self.check(self.origin)
@@ -93,7 +94,7 @@ class Objective:
     def check(self, point: Point) -> None:
         """Some limits, such as that of a Poisson rate, are checked only on plain numbers."""
         for series in self.series:
-            set_up(**self._tree(point), series=series, dt=self.task.dt, dtype=self.dtype)
+            self._set_up(**self._tree(point), series=series)
 
     def reserve(self, count: int) -> range:
         """Numbers for runs of the filter that no other run has."""
@@ -120,7 +121,9 @@ class Objective:
                 early = counted.cumsum() <= np.ceil(share * counted.sum())
                 counts = {name: np.where(early, each, np.nan) for name, each in counts.items()}
             runs = np.array([number, run], np.uint32)
-            value, slope = compiled(kernel, self._moving[number], 0, inputs, counts, self._key, runs)
+            value, slope = compiled(
+                kernel, self._moving[number], 0, inputs, counts, self._key, runs
+            )
             total += float(value)
             slopes.append(slope)
         gradient = np.asarray(self._chain(point.astype(self.dtype), slopes), float)
@@ -132,7 +135,7 @@ class Objective:
 
     def _jobs(self, point: Point, states: bool = False) -> list[Any]:
         inputs = self._build(point.astype(self.dtype))
-        kernels = [Filter(each, self.task.particles, _DISCOUNT, states) for each in self._schedules]
+        kernels = [Filter(each, self.task.particles, states) for each in self._schedules]
         return list(zip(kernels, inputs, self._counts, strict=True))
 
     def _tree(self, point: Any) -> dict[str, Any]:
@@ -150,9 +153,11 @@ class Objective:
             tree["model"] = replace(model, maturation=PerPath([delay.low, delay.high]))
         self._schedules, self._moving = [], []
         for series in self.series:
-            inputs, problem = set_up(**tree, series=series, dt=self.task.dt, dtype=self.dtype)
+            inputs, problem = self._set_up(**tree, series=series)
             if delays:
-                inputs = eqx.tree_at(lambda it: it.solver.model.maturation, inputs, model.maturation)
+                inputs = eqx.tree_at(
+                    lambda it: it.solver.model.maturation, inputs, model.maturation
+                )
             leaves = jax.tree.leaves(inputs)
             self._moving.append(tuple(is_traced(x) and eqx.is_inexact_array(x) for x in leaves))
             self._schedules.append(problem.schedule)

@@ -116,12 +116,22 @@ def is_random(model: Model, start: Any) -> bool:
 
 
 def set_up(
-    model: Model, start: Any, observation: Any, series: Series, dt: Any, dtype: np.dtype
+    model: Model,
+    start: Any,
+    observation: Any,
+    series: Series,
+    dt: Any,
+    dtype: np.dtype,
+    discount: float,
 ) -> tuple[Inputs, Problem]:
     """Call inside `precision(dtype)`."""
     rates, terms = {}, []
     for name, term in Sum(() if model.noise is None else model.noise.terms).named():
-        if isinstance(term, Poisson) and is_traced(term.rate) and not isinstance(term.rate, PerPath):
+        if (
+            isinstance(term, Poisson)
+            and is_traced(term.rate)
+            and not isinstance(term.rate, PerPath)
+        ):
             rates[name] = term.rate
             term = replace(term, rate=jax.lax.stop_gradient(term.rate))
         terms.append(term)
@@ -135,7 +145,7 @@ def set_up(
         problem.solver,
         is_leaf=lambda node: isinstance(node, Solver),
     )
-    return Inputs(solver, *in_precision((laws, rates), dtype)), problem
+    return Inputs(solver, *in_precision((laws, rates, discount), dtype)), problem
 
 
 def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -69,7 +69,10 @@ def best_with_one_held(
                 axis /= 2
                 gains = np.inf
                 continue
-            slope, curvature = (above - below) / (2 * reach), (2 * middle - below - above) / reach**2
+            slope, curvature = (
+                (above - below) / (2 * reach),
+                (2 * middle - below - above) / reach**2,
+            )
             step = np.clip(slope / max(curvature, 1), -3 * reach, 3 * reach)
             point, gains = point + step * axis, gains + step * slope / 2
             if curvature > 4:  # the probes were too far out for a parabola, so look again
@@ -129,12 +132,17 @@ def _by_quadratics(
         curvatures, turn = np.linalg.eigh(bend)
         step = turn / np.maximum(curvatures, 0.5) @ turn.T @ slope
         step *= min(1, radius / max(np.linalg.norm(step), 1e-12))
-        point, axes = point + basis @ step, basis @ turn
+        axes, shift = basis @ turn, basis @ step
+        if step @ slope > 3:  # far from the top, longer strides may pay
+            strides = np.array([0.5, 1, 2, 4])
+            tried = objective.values(point + np.repeat(strides, 4)[:, None] * shift)
+            shift *= strides[tried.reshape(-1, 4).mean(1).argmax()]
+        point = point + shift
         lengths = _lengths(axes.T)
         covariance = axes / np.maximum(curvatures, (lengths / _FLATTEST) ** 2) @ axes.T
         following = _axes(axes / np.maximum(curvatures, 0.25) @ axes.T)
         change = np.linalg.svd(np.linalg.solve(basis, following), compute_uv=False)
-        settled = step @ slope < 0.4 and change.max() < 1.5 and change.min() > 1 / 1.5
+        settled = step @ slope < 0.25 and change.max() < 1.5 and change.min() > 1 / 1.5
         peak = level + step @ slope - step @ bend @ step / 2
         summit, basis = Summit(point, peak, covariance, bool(settled), noise, trail), following
         if settled and doubt < 0.12:

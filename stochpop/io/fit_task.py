@@ -1,0 +1,195 @@
+"""Carrying out the [data], [observation] and [fit] tables of an experiment file."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stochpop.core.checks import FINITE, as_fixed, check_kind
+from stochpop.core.errors import InputError, warn
+from stochpop.core.tracing import replace
+from stochpop.inference.counts import QUANTITIES, Counts
+from stochpop.inference.fitting import fit
+from stochpop.inference.likelihood import LogLikelihood, log_likelihood
+from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
+from stochpop.inference.result import Fit
+from stochpop.inference.saving import fit_to_json
+from stochpop.io.censuses import read_counts
+from stochpop.io.experiment import Experiment
+from stochpop.io.results import Outcome
+from stochpop.io.tasks import for_json, label_time
+from stochpop.io.vocabulary import Kinds, build, check_keys, check_table
+from stochpop.models.starts import History, Start
+from stochpop.plots import fits
+
+OBSERVATIONS: Kinds = {
+    "negative_binomial": NegativeBinomial,
+    "poisson": PoissonCounts,
+    "log_normal": LogNormal,
+}
+_PASSED_ON = ["free", "method", "particles", "iterations", "starts", "bounds", "profile"]
+_MOST_PANELS = 24
+_LATER_PARTICLES, _LATER_FILTERS = 20_000, 8
+
+
+def carry_out_fit(experiment: Experiment, home: Path, file: Path | None, progress: bool) -> Outcome:
+    """`home` is the folder of the experiment file, and `file` replaces the data that it names."""
+    for name in ("fit", "observation", "data"):
+        if name not in experiment.tables:
+            raise InputError(f"the experiment has no [{name}] table; add one, or use stochpop run.")
+        check_table(name, experiment.tables[name])
+    table = experiment.tables["fit"]
+    check_keys("fit", table, [*_PASSED_ON, "start_from_counts", "last"])
+    if "free" not in table:
+        raise InputError("fit.free is missing; list the parameters to estimate.")
+    observation = _observation(experiment.tables["observation"])
+    everything, source, simulated = _read(experiment.tables["data"], home, file)
+    start: Any = experiment.start
+    if "start_from_counts" in table:
+        until = as_fixed("fit.start_from_counts", table["start_from_counts"], FINITE)
+        start = _starts(everything.between(None, until))
+        everything = everything.between(np.nextafter(until, np.inf), None)
+    last = as_fixed("fit.last", table["last"], FINITE) if "last" in table else None
+    settings = {key: value for key, value in experiment.settings.items() if key != "paths"}
+    found = fit(
+        experiment.model,
+        start,
+        everything.between(None, last),
+        observation=observation,
+        progress=progress,
+        **settings,
+        **{key: table[key] for key in _PASSED_ON if key in table},
+    )
+
+    lines = [f"Counts from {source}{', which are SIMULATED' * simulated}.", repr(found)]
+    headline = {
+        "log_likelihood": float(found.log_likelihood),
+        "log_likelihood_error": found.log_likelihood.error,
+        "aic": found.aic,
+        "converged": found.converged,
+        "estimates": found.estimates,
+        "intervals": found.intervals,
+        "unidentified": [name for group in found.unidentified for name in group],
+        "data": str(source),
+        "simulated": simulated,
+    }
+    if last is not None and everything.times.max() > last:
+        later = _later(found, everything, last, settings)
+        lines.append(
+            f"The counts after time {last:g} were not fitted. Their log-likelihood: {later!r}"
+        )
+        headline |= {
+            "later_log_likelihood": float(later),
+            "later_log_likelihood_error": later.error,
+        }
+    if simulated:
+        experiment = dataclasses.replace(experiment, title=f"{experiment.title} (simulated counts)")
+    dataset = found.filtered.rename_axis("census").to_xarray()
+    figures, files = _figures(found, experiment), {"fit.json": fit_to_json(found)}
+    text = "\n".join(lines)
+    return Outcome(
+        experiment, "fit", dataset, found.summary(), figures, text, for_json(headline), files
+    )
+
+
+def _read(table: dict[str, Any], home: Path, file: Path | None) -> tuple[Counts, Path, bool]:
+    options = dict(table)
+    named, simulated = options.pop("file", None), options.pop("simulated", False)
+    check_kind("data.simulated", simulated, bool, "true or false")
+    if "path" in options:
+        raise InputError("data.path is not a known key; did you mean 'file'?")
+    if file is not None:
+        return read_counts(file, **options), file, False
+    if named is None:
+        raise InputError("there are no counts; add --data FILE, or file = to the [data] table.")
+    check_kind("data.file", named, str, "a path in quotes")
+    if simulated:
+        warn(f"fitting the simulated counts in {home / named}; add --data FILE to fit real ones.")
+    return read_counts(home / named, **options), home / named, simulated
+
+
+def _observation(table: dict[str, Any]) -> Any:
+    if not table or not set(table) <= set(QUANTITIES):
+        return build("observation", table, OBSERVATIONS)
+    return {name: build(f"observation.{name}", each, OBSERVATIONS) for name, each in table.items()}
+
+
+def _starts(early: Counts) -> Any:
+    """For each population: a history from several counts, or a start from one."""
+    starts: dict[Any, Start | History] = {}
+    for label, part in early.split().items():
+        sizes = {name: getattr(part, name) for name in ("adults", "juveniles")}
+        sizes = {name: each for name, each in sizes.items() if each is not None}
+        whole = ~np.isnan(list(sizes.values())).any(0)
+        if "adults" not in sizes or not whole.any():
+            raise InputError(
+                "fit.start_from_counts needs a census with adults and nothing missing by that "
+                "time; raise it, or remove it to use [start]."
+            )
+        sizes, times = {name: each[whole] for name, each in sizes.items()}, part.times[whole]
+        if len(times) > 1:
+            starts[label] = History(times, **sizes)
+        elif "juveniles" in sizes:
+            starts[label] = Start(time=times[0], **{k: each[0] for k, each in sizes.items()})
+        else:
+            raise InputError(
+                "fit.start_from_counts takes in one count of adults, which leaves the juveniles "
+                "unknown; raise it to cover a maturation time, or remove it to use [start]."
+            )
+    return starts.get(None, starts)
+
+
+def _later(found: Fit, everything: Counts, last: float, settings: dict[str, Any]) -> LogLikelihood:
+    """Given the counts that were fitted. Surprises are likelier here, so it takes more particles."""
+    exact = found._task.particles == 1
+    whole = log_likelihood(
+        replace(found.model, noise=None) if found._task.method == "trajectory" else found.model,
+        found.start,
+        everything,
+        observation=found.observation,
+        particles=max(_LATER_PARTICLES, found._task.particles),
+        filters=_LATER_FILTERS,
+        **settings | ({"dtype": "float64"} if exact else {}),
+    )
+    return whole.between(np.nextafter(last, np.inf), np.inf)
+
+
+def _figures(found: Fit, experiment: Experiment) -> dict[str, Callable[[Figure], Any]]:
+    names, labels = fits.counted(found)
+
+    def against_time(plot: Callable[..., Axes], name: str, label: Any, ax: Axes) -> None:
+        label_time(plot(found, name, replicate=label, ax=ax), experiment)
+
+    def counts(plot: Callable[..., Axes]) -> list[Any]:
+        pairs = [(name, label) for label in labels for name in names]
+        return [functools.partial(against_time, plot, *pair) for pair in pairs]
+
+    searched = ["log_likelihood", *found.estimates]
+    panels = {
+        "filtered": counts(fits.filtered_counts),
+        "simulated": counts(fits.simulated_counts),
+        "convergence": [functools.partial(fits.convergence, found, name) for name in searched],
+        "profiles": [
+            functools.partial(fits.profile_likelihood, p) for p in found.profiles.values()
+        ],
+    }
+    return {name: functools.partial(_tile, each) for name, each in panels.items() if each}
+
+
+def _tile(panels: list[Callable[..., Any]], figure: Figure) -> None:
+    if len(panels) > _MOST_PANELS:
+        figure.supxlabel(f"the first {_MOST_PANELS} of {len(panels)} panels")
+        panels = panels[:_MOST_PANELS]
+    columns = 1 if len(panels) < 3 else 2
+    rows = math.ceil(len(panels) / columns)
+    figure.set_size_inches(10, max(4.2, 2.2 * rows))
+    for number, draw in enumerate(panels):
+        draw(ax=(ax := figure.add_subplot(rows, columns, number + 1)))
+        if number and (legend := ax.get_legend()):
+            legend.remove()
