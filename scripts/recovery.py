@@ -1,9 +1,10 @@
 """Bias and interval coverage of both mortalities, over many simulated data sets.
 
-python scripts/recovery.py [--sets 100] [--model nicholson]
+python scripts/recovery.py [--sets 60] [--model nicholson]
 """
 
 import argparse
+import sys
 import time
 import warnings
 
@@ -43,6 +44,11 @@ def fit_one(model, start, times, dt, number):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         fit = sp.fit(guess, start, data, free=FREE, observation=OBSERVATION, **settings)
+    print(
+        number,
+        *(f"{fit.estimates[k]:.4g} {np.round(fit.intervals[k], 4)}" for k in FREE),
+        file=sys.stderr,
+    )
     return fit, bool(seen)
 
 
@@ -61,15 +67,16 @@ def study(name, sets):
         covered = int(((low <= true) & (true <= high)).sum())
         least, most = stats.binomtest(covered, sets).proportion_ci()
         print(
-            f"  {parameter:<19} truth {true:<6g} bias {errors.mean():+.1%} ± {stats.sem(errors):.1%}"
-            f", spread {errors.std(ddof=1):.1%}, covered {covered}/{sets} ({least:.0%} to {most:.0%})",
+            f"  {parameter:<19} truth {true:<6g} bias {errors.mean():+.1%} ± "
+            f"{stats.sem(errors):.1%}, spread {errors.std(ddof=1):.1%}, "
+            f"covered {covered}/{sets} ({least:.0%} to {most:.0%})",
             flush=True,
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--sets", type=int, default=60)
     parser.add_argument("--model", choices=CASES)
     options = parser.parse_args()
     for name in [options.model] if options.model else CASES:

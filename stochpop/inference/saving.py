@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import importlib
 import json
-import pkgutil
 import math
 import os
+import pkgutil
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from stochpop.core.errors import InputError
-from stochpop.core.naming import parameters_of, with_parameters
 from stochpop import models, noise
 from stochpop.core import parameters
+from stochpop.core.errors import InputError
+from stochpop.core.naming import parameters_of, with_parameters
 from stochpop.inference import observations
 from stochpop.inference.counts import Counts
 from stochpop.inference.likelihood import LogLikelihood

@@ -146,7 +146,7 @@ def _starts(early: Counts) -> Any:
 
 
 def _later(found: Fit, everything: Counts, last: float, settings: dict[str, Any]) -> LogLikelihood:
-    """Given the counts that were fitted. Surprises are likelier here, so it takes more particles."""
+    """Given the counts that were fitted. Surprises are likelier, so it takes more particles."""
     exact = found._task.particles == 1
     whole = log_likelihood(
         replace(found.model, noise=None) if found._task.method == "trajectory" else found.model,

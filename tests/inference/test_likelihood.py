@@ -159,7 +159,7 @@ def test_a_collapse_names_the_count():
 
 
 def test_an_overflow_is_an_error():
-    with pytest.raises(sp.SimulationError, match="before adults = .* at time 3;"):
+    with pytest.raises(sp.SimulationError, match=r"before adults = .* at time 3;"):
         filtered(parameters=[40, 0.2, 0.15, 100])
 
 
