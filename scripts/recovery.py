@@ -1,6 +1,6 @@
 """Bias and interval coverage of both mortalities, over many simulated data sets.
 
-python scripts/recovery.py [--sets 60] [--model nicholson]
+python scripts/recovery.py [--sets 50] [--model nicholson]
 """
 
 import argparse
@@ -76,7 +76,7 @@ def study(name, sets):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=60)
+    parser.add_argument("--sets", type=int, default=50)
     parser.add_argument("--model", choices=CASES)
     options = parser.parse_args()
     for name in [options.model] if options.model else CASES:

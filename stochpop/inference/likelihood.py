@@ -70,8 +70,10 @@ class LogLikelihood(float):
     def __repr__(self) -> str:
         if self._exact or not np.isfinite(self):
             return f"{float(self):.2f}"
-        error = "an unknown error" if np.isnan(self.error) else plain(self.error, 2)
-        return f"{float(self):.2f} ± {error}"
+        if np.isnan(error := self.error):
+            return f"{float(self):.2f} ± an unknown error"
+        decimals = 2 if error < 1 else 1 if error < 10 else 0
+        return f"{float(self):.{decimals}f} ± {plain(error, 2)}"
 
 
 def log_likelihood(

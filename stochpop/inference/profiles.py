@@ -21,8 +21,10 @@ _REACH = np.log(10)  # how far past both the estimate and the guess a profile is
 _LONGEST_STEP = 0.7
 _MOST_POINTS = 24
 _HIGH = 1.0  # a fall that is well inside the interval
-# The tangent of a bent ridge has a standard error of 1 over its inflation, so one test holds.
-_WIDE, _INFLATED = 0.3, 3.0
+# A rate's log-likelihood is often a parabola in the rate and not in its logarithm, which moves
+# the ends of an interval by a tenth of its reach at this standard error.
+_WIDE = 0.12
+_INFLATED = 3.0  # by the other parameters: the mark of a ridge
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -122,7 +124,11 @@ def trace_profile(
 
     `leads` are points whose falls are known. The walk sets out from the farthest of them.
     """
-    peak = summit.value if objective.exact else objective.values([summit.point] * 24).mean()
+    peak = (
+        summit.value
+        if objective.exact
+        else objective.values([summit.point] * 2 * summit.repeats).mean()
+    )
     error = np.sqrt(summit.covariance[index, index])
     sides = []
     for sign in (-1, 1):
@@ -156,7 +162,7 @@ def trace_profile(
         index,
         len(left) - 1,
         np.array(left_falls[::-1] + right_falls[1:]),
-        summit.noise * np.sqrt(1 / 12 + 1 / 24),
+        summit.noise * np.sqrt(1.5 / summit.repeats),
     )
 
 

@@ -31,6 +31,11 @@ class Summit(NamedTuple):
     noise: float  # the standard deviation of one evaluation
     trail: list[tuple[Point, float]]
 
+    @property
+    def repeats(self) -> int:
+        """How many evaluations bring the error of their mean to about 0.25, within reason."""
+        return int(np.clip(16 * self.noise**2, 12, 48))
+
 
 def find_summit(
     objective: Objective, points: list[Point], random: np.random.Generator, tick: Callable[[], Any]
@@ -80,7 +85,7 @@ def best_with_one_held(
                 gains = np.inf
         if gains < 0.5 + 0.3 * len(axes) * (summit.noise / reach) ** 2:
             break
-    return point, float(objective.values([point] * 12).mean())
+    return point, float(objective.values([point] * summit.repeats).mean())
 
 
 def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Point, float]:
