@@ -151,7 +151,7 @@ class Objective:
         for delay in delays:
             # One solver that is sized for both bounds serves every delay between them.
             tree["model"] = replace(model, maturation=PerPath([delay.low, delay.high]))
-        self._schedules, self._moving = [], []
+        schedules, moving = [], []
         for series in self.series:
             inputs, problem = self._set_up(**tree, series=series)
             if delays:
@@ -159,9 +159,10 @@ class Objective:
                     lambda it: it.solver.model.maturation, inputs, model.maturation
                 )
             leaves = jax.tree.leaves(inputs)
-            self._moving.append(tuple(is_traced(x) and eqx.is_inexact_array(x) for x in leaves))
-            self._schedules.append(problem.schedule)
+            moving.append(tuple(is_traced(x) and eqx.is_inexact_array(x) for x in leaves))
+            schedules.append(problem.schedule)
             built.append(inputs)
+        self._schedules, self._moving = schedules, moving
         return built
 
     def _pull_back(self, point: Array, slopes: list[list[Array]]) -> Array:

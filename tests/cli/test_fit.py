@@ -106,3 +106,10 @@ def test_the_blowfly_estimates_beat_the_published_fit():
     start, fitted = _starts(data.between(0, 14)), data.between(16, 398)
     found = sp.log_likelihood(model, start, fitted, observation=law, dt=1.0, filters=8)
     assert found - 2 * found.error > -1462
+
+
+def test_each_replicate_starts_from_its_own_counts():
+    early = sp.Counts([0, 2, 1], adults=[5, 6, 7], juveniles=[1, 2, 3], replicate=["a", "a", "b"])
+    assert repr(_starts(early)) == repr(
+        {"a": sp.History([0, 2], [5, 6], [1, 2]), "b": sp.Start(juveniles=3, adults=7, time=1)}
+    )
