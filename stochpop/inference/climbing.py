@@ -50,14 +50,14 @@ def climb(
     ]
     if objective.slope(plans[0][0])[0] == -np.inf and len(plans) == 1:  # compile on one thread
         raise InputError("the starting values give no finite gradient; try others.")
-    climbs = on_all_cores(lambda plan: _adam(objective, *plan, tick), plans)
+    climbs = on_all_cores(lambda plan: _adam(objective, tick, *plan), plans)
     repeats = 1 if objective.exact else 4
     ends = objective.values([each.end for each in climbs for _ in range(repeats)])
     return [climbs[at] for at in np.argsort(-ends.reshape(-1, repeats).mean(1), kind="stable")]
 
 
 def _adam(
-    objective: Objective, point: Point, runs: range, gradually: bool, tick: Callable[[], Any]
+    objective: Objective, tick: Callable[[], Any], point: Point, runs: range, gradually: bool
 ) -> Climb:
     state, points, values = _ADAM.init(point.astype(objective.dtype)), [], []
     safe, caution = point, 1.0

@@ -20,7 +20,7 @@ _DELAY_REACH = 3.0  # a free delay sets the sizes of arrays, so it needs bounds
 class Coordinate(NamedTuple):
     name: str  # with the index, if it is one entry of an array
     owner: str
-    index: int | None
+    entry: int | None
     parts: tuple[str, ...]
     guess: float
     low: float
@@ -87,7 +87,7 @@ def placed(tree: Any, coordinates: tuple[Coordinate, ...], point: Any) -> Any:
     values: dict[str, Any] = {}
     for each, position in zip(coordinates, point, strict=True):
         value = each.value(position)
-        values[each.owner] = value if each.index is None else [*values.get(each.owner, []), value]
+        values[each.owner] = value if each.entry is None else [*values.get(each.owner, []), value]
     return with_parameters(tree, {k: arrays_for(point).asarray(v) for k, v in values.items()})
 
 

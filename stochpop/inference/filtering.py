@@ -39,13 +39,15 @@ class Inputs(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    terms: Float[Array, " times"]  # the log-likelihood of each count, given the earlier ones
-    effective: Float[Array, " times"]  # how many particles bore the weight
-    failed: Array  # whether a path was not finite
-    turnover: Float[Array, " times"]  # these two as the solver defines them
-    overhang: Float[Array, " times"]
-    means: dict[str, Float[Array, " times"]]
-    deviations: dict[str, Float[Array, " times"]]
+    """In JAX's arrays from a kernel, and in NumPy's once fetched."""
+
+    terms: Float[Any, " times"]  # the log-likelihood of each count, given the earlier ones
+    effective: Float[Any, " times"]  # how many particles bore the weight
+    failed: Any  # whether a path was not finite
+    turnover: Float[Any, " times"]  # these two as the solver defines them
+    overhang: Float[Any, " times"]
+    means: dict[str, Float[Any, " times"]]
+    deviations: dict[str, Float[Any, " times"]]
 
 
 @dataclasses.dataclass(frozen=True)

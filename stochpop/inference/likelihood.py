@@ -134,7 +134,7 @@ def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
     jobs = [(kernel, *jax.device_put(rest)) for kernel, *rest in jobs]
 
     def work(run: tuple[int, int]) -> Filtered:
-        return run_filter(*jobs[run[0]], key, run)
+        return run_filter(jobs[run[0]], key, run)
 
     found = on_all_cores(work, [(job, run) for job in range(len(jobs)) for run in runs])
     return [
@@ -143,7 +143,8 @@ def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
     ]
 
 
-def run_filter(kernel: Filter, inputs: Inputs, counts: Any, key: Any, run: Any) -> Filtered:
+def run_filter(job: Any, key: Any, run: tuple[int, int]) -> Filtered:
+    kernel, inputs, counts = job
     compiled = tuned(_call, jax.default_backend())
     return jax.device_get(compiled(kernel, 0, 0, inputs, counts, key, np.array(run, np.uint32)))
 

@@ -106,7 +106,7 @@ class Objective:
 
         def one(both: tuple[Point, int]) -> float:
             jobs = enumerate(self._jobs(both[0]))
-            found = [run_filter(*job, self._key, (number, both[1])) for number, job in jobs]
+            found = [run_filter(job, self._key, (number, both[1])) for number, job in jobs]
             failed = any(each.failed.any() for each in found)
             return -np.inf if failed else sum(each.terms.sum(dtype=float) for each in found)
 

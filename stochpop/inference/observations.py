@@ -118,7 +118,7 @@ def _negative_binomial(count: Values, size: Values, excess: Any) -> Values:
 def _bend(change: Values, ratio: Values) -> Values:
     """1 − log(ratio) / change, where ratio is 1 + change. Either alone would lose digits."""
     small = jnp.abs(change) < (0.1 if change.dtype == np.float32 else 0.01)
-    near, series = jnp.where(small, change, 0), 0.0
+    near, series = jnp.where(small, change, 0), jnp.zeros_like(change)
     for power in range(8, 1, -1):
         series = near * (1 / power - series)
     return jnp.where(small, series, 1 - jnp.log(ratio) / jnp.where(small, 1, change))

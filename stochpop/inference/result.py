@@ -123,7 +123,7 @@ class Fit:
         for each in self._task.coordinates:
             if each.parts[0] != "model":
                 continue
-            if each.index is not None:
+            if each.entry is not None:
                 raise InputError(
                     f"{each.owner} is an array, which cannot differ between paths; "
                     "loop over the rows of fit.draws() instead."

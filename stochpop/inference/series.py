@@ -35,10 +35,10 @@ class Series(NamedTuple):
     counts: dict[str, Float[np.ndarray, " times"]]
 
     @property
-    def counted(self) -> np.ndarray:
+    def counted(self) -> Any:
         return ~np.isnan(list(self.counts.values())).all(0)
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: Any) -> str:
         seen = {name: each[row] for name, each in self.counts.items() if not np.isnan(each[row])}
         counts = " and ".join(f"{name} = {count:g}" for name, count in seen.items())
         where = "" if self.label is None else f" of replicate {self.label}"

@@ -89,7 +89,7 @@ def best_with_one_held(
 
 
 def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Point, float]:
-    best = [point, objective.slope(point)[0]]
+    best: list[Any] = [point, objective.slope(point)[0]]
 
     def loss(part: Point) -> tuple[float, Point]:
         trial = point.copy()
@@ -112,7 +112,8 @@ def _by_quadratics(
     free = len(point)
     pairs = max(12, (free + 1) * (free + 2))
     basis = np.diag(_first_scales(objective, point))
-    seen, values, trail = np.empty((0, free)), np.empty(0), []
+    seen, values = np.empty((0, free)), np.empty(0)
+    trail: list[tuple[Point, float]] = []
     summit = Summit(point, -np.inf, _FLATTEST**2 * np.eye(free), False, np.inf, trail)
     for _ in range(_ROUNDS):
         central = objective.values([point] * 8)

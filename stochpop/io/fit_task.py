@@ -134,7 +134,7 @@ def _starts(early: Counts) -> Any:
             )
         sizes, times = {name: each[whole] for name, each in sizes.items()}, part.times[whole]
         if len(times) > 1:
-            starts[label] = History(times, **sizes)
+            starts[label] = History(tuple(times), **sizes)
         elif "juveniles" in sizes:
             starts[label] = Start(time=times[0], **{k: each[0] for k, each in sizes.items()})
         else:
@@ -147,7 +147,7 @@ def _starts(early: Counts) -> Any:
 
 def _later(found: Fit, everything: Counts, last: float, settings: dict[str, Any]) -> LogLikelihood:
     """Given the counts that were fitted. Surprises are likelier, so it takes more particles."""
-    exact = found._task.particles == 1
+    settings = settings | {"dtype": found._task.dtype}
     whole = log_likelihood(
         replace(found.model, noise=None) if found._task.method == "trajectory" else found.model,
         found.start,
@@ -155,7 +155,7 @@ def _later(found: Fit, everything: Counts, last: float, settings: dict[str, Any]
         observation=found.observation,
         particles=max(_LATER_PARTICLES, found._task.particles),
         filters=_LATER_FILTERS,
-        **settings | ({"dtype": "float64"} if exact else {}),
+        **settings,
     )
     return whole.between(np.nextafter(last, np.inf), np.inf)
 
