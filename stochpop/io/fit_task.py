@@ -188,7 +188,7 @@ def _tile(panels: list[Callable[..., Any]], figure: Figure) -> None:
         panels = panels[:_MOST_PANELS]
     columns = 1 if len(panels) < 3 else 2
     rows = math.ceil(len(panels) / columns)
-    figure.set_size_inches(10, max(4.2, 2.2 * rows))
+    figure.set_size_inches(10, max(4.2, 2.5 * rows))
     for number, draw in enumerate(panels):
         draw(ax=(ax := figure.add_subplot(rows, columns, number + 1)))
         if number and (legend := ax.get_legend()):

@@ -86,8 +86,10 @@ def profile_likelihood(profile: Profile, *, ax: Axes | None = None) -> Axes:
     ax.axhline(-(NORMAL_95**2) / 2, color=ACCENT, linestyle="--", label="end of the 95% interval")
     wide = values[0] > 0 and values[-1] > 20 * values[0]
     ax.set(
-        xlabel=profile.name, ylabel="log-likelihood − maximum", xscale="log" if wide else "linear"
+        xlabel=profile.name, ylabel="relative log-likelihood", xscale="log" if wide else "linear"
     )
+    if not wide:
+        ax.locator_params(axis="x", nbins=5)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], -10))
     legend_above(ax)
     return ax
