@@ -124,11 +124,10 @@ def trace_profile(
 
     `leads` are points whose falls are known. The walk sets out from the farthest of them.
     """
-    peak = (
-        summit.value
-        if objective.exact
-        else objective.values([summit.point] * 2 * summit.repeats).mean()
-    )
+    peak, noise = summit.value, 0.0
+    if not objective.exact:
+        central = objective.values([summit.point] * 2 * summit.repeats)
+        peak, noise = central.mean(), central.std(ddof=1)
     error = np.sqrt(summit.covariance[index, index])
     sides = []
     for sign in (-1, 1):
@@ -162,7 +161,7 @@ def trace_profile(
         index,
         len(left) - 1,
         np.array(left_falls[::-1] + right_falls[1:]),
-        summit.noise * np.sqrt(1.5 / summit.repeats),
+        noise * np.sqrt(1.5 / summit.repeats),
     )
 
 
