@@ -1,6 +1,11 @@
 from . import plots as plots
+from .analysis.census import count_viability as count_viability
 from .analysis.demography import demography as demography
 from .analysis.equilibrium import equilibrium as equilibrium
+from .analysis.extinction import extinction as extinction
+from .analysis.growth import critical_value as critical_value
+from .analysis.growth import growth_rate as growth_rate
+from .analysis.long_run import long_run as long_run
 from .core.errors import InputError as InputError
 from .core.errors import SimulationError as SimulationError
 from .core.errors import StochpopWarning as StochpopWarning
@@ -11,7 +16,14 @@ from .core.parameters import Rate as Rate
 from .ensemble.run import Run as Run
 from .ensemble.simulate import simulate as simulate
 from .inference.counts import Counts as Counts
+from .inference.fitting import fit as fit
+from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.mortality import fit_mortality as fit_mortality
+from .inference.observations import LogNormal as LogNormal
+from .inference.observations import NegativeBinomial as NegativeBinomial
+from .inference.observations import PoissonCounts as PoissonCounts
+from .inference.result import Fit as Fit
+from .inference.saving import load_fit as load_fit
 from .io.censuses import read_counts as read_counts
 from .io.experiment import read_experiment as read_experiment
 from .io.results import load_results as load_results

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import stochpop
+from stochpop.cli.fit import add_fit_command
 from stochpop.core.errors import InputError, SimulationError
 
 
@@ -29,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("experiment", type=Path, help="a TOML experiment file")
     _add_output_options(run)
     run.set_defaults(command=_run)
+    _add_output_options(add_fit_command(commands))
     return parser
 
 

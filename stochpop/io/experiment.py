@@ -22,7 +22,7 @@ from stochpop.models.starts import History, Start
 FORMAT = 1
 _MOST_TIMES = 10**7
 _SETTINGS = ("paths", "seed", "dt", "dtype")
-_TABLES = ("output",)  # those that are read by a task
+_TABLES = ("output", "extinction", "persistence", "data", "observation", "fit")  # tasks read these
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,8 +22,7 @@ from stochpop.inference.result import Fit
 from stochpop.inference.saving import fit_to_json
 from stochpop.io.censuses import read_counts
 from stochpop.io.experiment import Experiment
-from stochpop.io.results import Outcome
-from stochpop.io.tasks import for_json, label_time
+from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.vocabulary import Kinds, build, check_keys, check_table
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits

@@ -1,41 +1,29 @@
 """Writing results whole or not at all, and loading them back."""
 
-import dataclasses
 import io
 import json
 import os
 import platform
 import tempfile
-from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 import stochpop
 from stochpop.core.errors import InputError
-from stochpop.io.experiment import Experiment, check_format
+from stochpop.io.experiment import check_format
+from stochpop.io.outcome import Outcome
 
 FORMAT = 1
 _DATASET, _SUMMARY = "results.nc", "summary.csv"
-_FIGURES = ("fan_chart", "age_time", "age_profile")
-_FILES = (_DATASET, _SUMMARY, *(f"{name}.png" for name in _FIGURES))
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """What a task made of an experiment."""
-
-    experiment: Experiment
-    task: str
-    dataset: xr.Dataset
-    summary: pd.DataFrame
-    figures: Mapping[str, Callable[[Figure], Any]]  # each name is one of _FIGURES
-    text: str
-    headline: dict[str, Any]  # for --json
+_FIGURES = (
+    *("fan_chart", "age_time", "age_profile"),
+    *("risk_curve", "long_run_distribution"),
+    *("filtered", "simulated", "convergence", "profiles"),
+)
+_FILES = (_DATASET, _SUMMARY, "fit.json", *(f"{name}.png" for name in _FIGURES))
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -89,6 +77,7 @@ def _write(outcome: Outcome, folder: Path) -> list[Path]:
     contents = {
         _DATASET: dataset.to_netcdf(engine="h5netcdf"),
         _SUMMARY: outcome.summary.to_csv(index=False, float_format="%.10g").encode(),
+        **outcome.files,
     }
     for name, draw in outcome.figures.items():
         figure, image = Figure(figsize=(7, 4.2), layout="constrained"), io.BytesIO()

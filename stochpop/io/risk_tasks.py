@@ -16,8 +16,7 @@ from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import warn
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
-from stochpop.io.results import Outcome
-from stochpop.io.tasks import for_json, label_time
+from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.vocabulary import call
 from stochpop.plots.risks import long_run_distribution, risk_curve
 

@@ -1,84 +1,20 @@
-"""Carrying out what an experiment file asks for."""
+"""Choosing the task that an experiment file asks of `stochpop run`."""
 
-from typing import Any
+from stochpop.core.errors import InputError
+from stochpop.io.ensemble_task import simulate_ensemble
+from stochpop.io.experiment import Experiment
+from stochpop.io.outcome import Outcome
+from stochpop.io.risk_tasks import assess_extinction, assess_persistence
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
-from stochpop.core.checks import check_kind
-from stochpop.core.errors import check_choice
-from stochpop.ensemble.simulate import simulate
-from stochpop.io.experiment import Experiment, read_series
-from stochpop.io.results import Outcome
-from stochpop.io.vocabulary import call
-from stochpop.plots.ensembles import age_profile, age_time_map, fan_chart
+_TASKS = {
+    "output": simulate_ensemble,
+    "extinction": assess_extinction,
+    "persistence": assess_persistence,
+}
 
 
 def carry_out(experiment: Experiment, progress: bool) -> Outcome:
-    return _ensemble(experiment, progress)
-
-
-def label_time(ax: Axes, experiment: Experiment) -> None:
-    ax.set_xlabel(_with_unit("time", experiment), parse_math=False)
-
-
-def _with_unit(label: str, experiment: Experiment) -> str:
-    return f"{label} ({experiment.time_unit})" if experiment.time_unit else label
-
-
-def for_json(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, dict):
-        return {key: for_json(item) for key, item in value.items()}
-    if np.ndim(value) > 0:
-        return [for_json(item) for item in value]
-    value = np.asarray(value).item()
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _ensemble(experiment: Experiment, progress: bool) -> Outcome:
-    model = experiment.model
-
-    def output(
-        plot: Any = None, log: bool = False, ages: Any = None, age_groups: Any = None
-    ) -> Any:
-        sizes = [name for name in model.quantities if name != "time"]
-        if getattr(model, "migration", None) is not None:
-            sizes += ["natives", "migrants"]
-        plot = ("adults" if "adults" in sizes else "total") if plot is None else plot
-        check_choice("plot", plot, [*sizes, "births"])
-        check_kind("log", log, bool, "true or false")
-        ages = None if ages is None else read_series("ages", ages)
-        return plot, log, {"ages": ages, "age_groups": age_groups}
-
-    quantity, log, by_age = call("output", experiment.tables.get("output", {}), output, True)
-    settings = experiment.settings | by_age
-    run = simulate(model, experiment.start, experiment.times, **settings, progress=progress)
-    summary = run.summary()
-
-    def fan(figure: Figure) -> None:
-        label_time(fan_chart(run, quantity, log=log, ax=figure.add_subplot()), experiment)
-
-    def heat_map(figure: Figure) -> None:
-        ax = age_time_map(run, log=log, ax=figure.add_subplot())
-        label_time(ax, experiment)
-        ax.set_ylabel(_with_unit("age", experiment), parse_math=False)
-
-    def profile(figure: Figure) -> None:
-        ax = age_profile(run, log=log, ax=figure.add_subplot())
-        ax.set_xlabel(_with_unit("age", experiment), parse_math=False)
-
-    figures = {"fan_chart": fan}
-    if run.density is not None:
-        figures |= {"age_time": heat_map, "age_profile": profile}
-    final = summary[summary["time"] == run.times[-1]].drop(columns="time").set_index("quantity")
-    headline = {
-        "paths": len(run.total),
-        "seed": experiment.settings["seed"],
-        "time": run.times[-1],
-        "final": final.to_dict("index"),
-    }
-    return Outcome(
-        experiment, "ensemble", run.to_xarray(), summary, figures, repr(run), for_json(headline)
-    )
+    asked = [name for name in _TASKS if name in experiment.tables] or ["output"]
+    if len(asked) > 1:
+        raise InputError(f"[{asked[0]}] and [{asked[1]}] are two tasks; give each its own file.")
+    return _TASKS[asked[0]](experiment, progress)

@@ -1,4 +1,10 @@
 from .ensembles import age_profile as age_profile
 from .ensembles import age_time_map as age_time_map
 from .ensembles import fan_chart as fan_chart
+from .fits import convergence as convergence
+from .fits import filtered_counts as filtered_counts
+from .fits import profile_likelihood as profile_likelihood
+from .fits import simulated_counts as simulated_counts
 from .mortality import mortality_fit as mortality_fit
+from .risks import long_run_distribution as long_run_distribution
+from .risks import risk_curve as risk_curve

@@ -1,0 +1,43 @@
+"""What a task makes of an experiment, ready to be written and printed."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stochpop.io.experiment import Experiment
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    experiment: Experiment
+    task: str
+    dataset: xr.Dataset
+    summary: pd.DataFrame
+    figures: Mapping[str, Callable[[Figure], Any]]  # `results.py` lists the names
+    text: str
+    headline: dict[str, Any]  # for --json
+    files: Mapping[str, bytes] = dataclasses.field(default_factory=dict)  # and these too
+
+
+def label_time(ax: Axes, experiment: Experiment) -> None:
+    ax.set_xlabel(with_unit("time", experiment), parse_math=False)
+
+
+def with_unit(label: str, experiment: Experiment) -> str:
+    return f"{label} ({experiment.time_unit})" if experiment.time_unit else label
+
+
+def for_json(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
+    if np.ndim(value) > 0:
+        return [for_json(item) for item in value]
+    value = np.asarray(value).item()
+    return None if isinstance(value, float) and not np.isfinite(value) else value
