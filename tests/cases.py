@@ -94,7 +94,7 @@ def assert_gradient(function, point, rtol=1e-5):
     with jax.enable_x64(True):
         point = np.array(point, float)
         gradient = jax.grad(function)(point)
-        shifts = 1e-5 * np.diag(point)
+        shifts = 1e-6 * np.diag(point)
         differences = [(function(point + d) - function(point - d)) / (2 * d.sum()) for d in shifts]
     assert np.all(np.asarray(gradient) != 0)
     np.testing.assert_allclose(gradient, differences, rtol=rtol)

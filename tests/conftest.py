@@ -1,3 +1,12 @@
+import os
+from importlib import metadata
+
+# Both must be set before NumPy and JAX load. Each worker has one core, and most of a test's time
+# is compilation, which the older code generator of JAX 0.10 does in half the time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 import matplotlib
 from hypothesis import settings
 

@@ -1,6 +1,5 @@
 """Telling known values from those that JAX is tracing, and checking both."""
 
-import copy
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -36,10 +35,10 @@ def arrays_for(*trees: PyTree) -> ModuleType:
 
 def replace(module: Tree, **fields: Any) -> Tree:
     """A copy of a module with other fields, which are not converted or checked again."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+    # Not copy.copy: Equinox would take the copy to be under construction, and keep it for ever.
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
 
 
 def audited(result: Tree, audit: Callable[[Any], None], evidence: PyTree) -> Tree:

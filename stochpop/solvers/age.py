@@ -20,7 +20,7 @@ from stochpop.solvers.age_outputs import AgeOutputs
 from stochpop.solvers.base import Readings, Solver
 from stochpop.solvers.block import Block, take_steps
 from stochpop.solvers.cells import ByCell, Cells, share_above
-from stochpop.solvers.stepping import newborn_weights, rough_survival
+from stochpop.solvers.stepping import at_least, at_most, newborn_weights, rough_survival
 
 Paths = Float[Array, " paths"]
 Sizes = dict[str, Paths]
@@ -251,7 +251,7 @@ class AgeSolver(Solver):
             is_adult, was_adult = after.stages["adults"], before.stages["adults"]
             spent = (is_adult + jnp.concatenate([is_adult[:1], was_adult])) / 2
             factors = spent * factors + (1 - spent) * jnp.exp(noise.log_juveniles)
-            matured = jnp.maximum(is_adult - jnp.pad(was_adult, ((1, 0), (0, 0))), 0)
+            matured = at_least(is_adult - jnp.pad(was_adult, ((1, 0), (0, 0))), 0)
             factors *= 1 - matured + matured * noise.recruits
         return factors
 
@@ -270,7 +270,7 @@ def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
     # Scaling by a constant first keeps the gradient finite for cohorts that nearly underflow.
     scale = jax.lax.stop_gradient(jnp.where(leaving, present, 1))
     staying = jnp.where(leaving, node.cohorts / scale, 1) / jnp.where(leaving, present / scale, 1)
-    migrants = jnp.minimum(migrants * staying + jnp.maximum(arrivals, 0), node.cohorts)
+    migrants = at_most(migrants * staying + at_least(arrivals, 0), node.cohorts)
     # Minus infinity tells `Health` that more left than were there.
     total = jnp.where((node.cohorts < 0).any(0), -jnp.inf, node.sizes["total"])
     cohorts = jnp.where(total < 0, jnp.nan, node.cohorts)

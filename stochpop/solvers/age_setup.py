@@ -17,6 +17,7 @@ from stochpop.solvers import age_renewal
 from stochpop.solvers.age import AgeSolver
 from stochpop.solvers.age_outputs import AgeOutputs
 from stochpop.solvers.profile import Profile
+from stochpop.solvers.stepping import at_least
 from stochpop.solvers.tabulation import tabulate
 
 _MOST_CELLS = 10**6
@@ -42,7 +43,7 @@ class _Totals(eqx.Module):
         layout, model = solver.layout, solver.model
         widths = jnp.diff(jnp.minimum(layout.edges, model.max_age))[:, None]
         young = solver.grid.dt * layout.stages["juveniles"]
-        old = jnp.maximum(widths - young, 0)
+        old = at_least(widths - young, 0)
         if_none = jnp.zeros_like(widths)  # juveniles are then newborn, and adults are the oldest
         young = jnp.where(young.sum(0) > 0, young, if_none.at[0].set(1))
         old = jnp.where(old.sum(0) > 0, old, if_none.at[-1].set(1))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from stochpop.core.programs import Constant, Program
 from stochpop.solvers.breaks import breaks_of
 from stochpop.solvers.profile import confine
+from stochpop.solvers.stepping import at_least, at_most
 
 ByCell = Float[Array, "#cells #paths"]
 
@@ -45,7 +46,8 @@ class Cells(NamedTuple):
 
         columns = jnp.arange(breaks.shape[1])
         ends = jnp.broadcast_to(high, (len(low), len(columns)))
-        ends = ends.at[cell, columns].min(breaks, mode="drop") if len(breaks) else ends
+        leading = (jnp.roll(cell, 1, axis=0) != cell) | (jnp.arange(len(cell)) == 0)[:, None]
+        ends = ends.at[jnp.where(leading, cell, len(low)), columns].set(breaks, mode="drop")
         within = jnp.minimum(cell, len(low) - 1)
         following = jnp.roll(breaks, -1, axis=0)
         shared = (jnp.roll(cell, -1, axis=0) == cell) & (jnp.arange(len(cell)) < len(cell) - 1)[
@@ -54,15 +56,15 @@ class Cells(NamedTuple):
         piece_ends = jnp.where(shared, following, high[within, 0])
 
         # A piece of no width still has a gradient, for which it must lie on its own side.
-        ages = jnp.minimum((low + ends) / 2, ends * (1 - nudge))
-        piece_ages = jnp.maximum((breaks + piece_ends) / 2, breaks * (1 + nudge))
+        ages = at_most((low + ends) / 2, ends * (1 - nudge))
+        piece_ages = at_least((breaks + piece_ends) / 2, breaks * (1 + nudge))
         return Cells(
             edges[:, None],
             max_age,
-            jnp.minimum(jnp.where(ages > 0, ages, edges[-1] * nudge), max_age),
+            at_most(jnp.where(ages > 0, ages, edges[-1] * nudge), max_age),
             (ends - low) / widths,
             cell,
-            jnp.minimum(piece_ages, max_age),
+            at_most(piece_ages, max_age),
             jnp.where(inside, (piece_ends - breaks) / widths[within, 0], 0),
         )
 

@@ -22,6 +22,7 @@ from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver
 from stochpop.solvers.block import Block, take_steps
 from stochpop.solvers.memory import Memory, memory_for
+from stochpop.solvers.stepping import at_least
 
 _TERMS = 4
 
@@ -141,7 +142,7 @@ class ClassSolver(Solver):
 
 def _exponential(rates: _Rates, duration: Any, classes: ByClass, terms: int) -> ByClass:
     leaving = rates.mortality + rates.progression
-    shift = jnp.maximum(leaving.max(0), 0)
+    shift = at_least(jnp.take_along_axis(leaving, leaving.argmax(0)[None], axis=0)[0], 0)
 
     def shifted(classes: ByClass) -> ByClass:
         born = (rates.fertility * classes).sum(0, keepdims=True)

@@ -14,6 +14,7 @@ from stochpop.core.grid import Grid
 from stochpop.core.parameters import extremes
 from stochpop.core.tracing import known
 from stochpop.models.kernels import Gamma, Kernel, Tabulated
+from stochpop.solvers.stepping import at_least, at_most
 
 _LONGEST_CHAIN = 12
 _FORGOTTEN = 1e-9  # the weight of a kernel's tail that is lumped at the last lag kept
@@ -77,7 +78,7 @@ class _Convolution(Memory):
         below, moment = _integrals(self.kernel, lags)
         weights, widths = jnp.diff(below, axis=0), jnp.diff(lags, axis=0)
         older = (jnp.diff(moment, axis=0) - lags[:-1] * weights) / jnp.where(widths > 0, widths, 1)
-        older = jnp.clip(older, 0, weights)
+        older = at_most(at_least(older, 0), weights)
         memory = (older * past[0] + (weights - older) * past[1]).sum(0)
         return past, memory + (1 - below[-1]) * past[0, -1]
 

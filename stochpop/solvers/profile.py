@@ -39,7 +39,8 @@ class Profile(eqx.Module):
         scale = arrays.where(present, both if arrays is np else jax.lax.stop_gradient(both), 1)
         early, late = (arrays.where(present, each / scale, 1) for each in (early, late))
         # A tilt beyond 1 would make the density negative at one edge; the count stays as it is.
-        self.tilts = arrays.clip(3**0.5 * (early - late) / (early + late), -1, 1)
+        tilts = 3**0.5 * (early - late) / (early + late)
+        self.tilts = arrays.where(arrays.abs(tilts) > 1, arrays.sign(tilts), tilts)
         nobody = arrays.zeros_like(both[:1])
         self.younger = arrays.concatenate([nobody, self.counts[:-1].cumsum(0)])
         self.older = arrays.concatenate([self.counts[:0:-1].cumsum(0)[::-1], nobody])

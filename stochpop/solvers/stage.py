@@ -23,7 +23,14 @@ from stochpop.solvers.base import Readings, Solver
 from stochpop.solvers.block import Block, scan_into, take_steps
 from stochpop.solvers.delay import Delay, Handover
 from stochpop.solvers.founders import Founders
-from stochpop.solvers.stepping import newborn_weights, rough_survival, sizes, stage_now
+from stochpop.solvers.stepping import (
+    at_least,
+    at_most,
+    newborn_weights,
+    rough_survival,
+    sizes,
+    stage_now,
+)
 
 Paths = Float[Array, "... paths"]
 
@@ -180,9 +187,7 @@ class StageSolver(Solver):
             if self.aligned:
                 return stage_now(time, juveniles, adults)
             ahead = weight * early * recruits
-            return stage_now(
-                time, jnp.maximum(juveniles - ahead, 0), jnp.maximum(adults + ahead, 0)
-            )
+            return stage_now(time, at_least(juveniles - ahead, 0), at_least(adults + ahead, 0))
 
         before = self._mortalities(now)
         juvenile_guess, adult_guess = (rough_survival(duration * each) for each in before)
@@ -199,7 +204,8 @@ class StageSolver(Solver):
             jnp.broadcast_to(jnp.exp(-hazard / 2), kept.shape)
             for hazard in (juvenile_hazard, adult_hazard)
         )
-        gain = 1.0 if self.aligned else 1 + early * jnp.clip(juvenile_hazard - adult_hazard, -1, 1)
+        spared = at_most(at_least(juvenile_hazard - adult_hazard, -1), 1)
+        gain = 1.0 if self.aligned else 1 + early * spared
         adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
         survival = juvenile_noise * juvenile_half**2
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 
@@ -26,3 +27,14 @@ def newborn_weights(duration: Any, half_survival: Array) -> tuple[Array, Array]:
 def rough_survival(hazard: Array) -> Array:
     """exp(-hazard) to second order, for predictors: always positive, and much cheaper."""
     return 1 / (1 + hazard * (1 + hazard / 2))
+
+
+def at_least(value: Array, low: Any) -> Array:
+    """`maximum`, whose slope JAX finds by comparing input with output. XLA may round the two
+    differently when it computes the input twice, and the slope is then silently lost.
+    """
+    return jnp.where(value < low, low, value)
+
+
+def at_most(value: Array, high: Any) -> Array:
+    return jnp.where(value > high, high, value)

@@ -1,7 +1,9 @@
 """Bad input gets one line with the name, the value and a remedy."""
 
 import dataclasses
+import gc
 import math
+import weakref
 
 import equinox as eqx
 import jax
@@ -108,8 +110,18 @@ def test_bad_input_is_named(message):
 
 
 def test_models_are_immutable():
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        nicholson().maturation = 3
+    for model in (nicholson(), sp.with_parameters(nicholson(), {"fecundity": 2})):
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            model.maturation = 3
+
+
+def test_a_run_does_not_keep_its_model_alive():
+    model = only_noise(sp.NoisePath([0, 1], [0, 1]))
+    values = weakref.ref(model.noise.values)
+    run(model)
+    del model
+    gc.collect()
+    assert values() is None
 
 
 def test_parameters_are_found_and_replaced_by_name():
