@@ -18,6 +18,7 @@ from stochpop.noise.generator import Stream, Words
 
 LARGEST_POISSON_MEAN = 10.0
 _MOST_JUMPS = 48  # exceeded with probability 1e-18 at the largest mean
+_FEW_JUMPS = 5
 _NORMAL_REACH = 6.8  # Box and Muller's radius at the smallest uniform is 6.77
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(7)]
@@ -52,25 +53,29 @@ def normal_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
 
 
 def poisson_pair(words: Words, mean: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """Two independent Poisson counts, by inversion, with one pass for each count that occurs."""
+    """Two independent Poisson counts, by inversion."""
     mean = jax.lax.stop_gradient(jnp.atleast_1d(mean))
-    counts = np.arange(1, _MOST_JUMPS + 1)
-    log_factorials = np.cumsum(np.log(counts))[:, None].astype(mean.dtype)
-    masses = jnp.exp(counts[:, None].astype(mean.dtype) * jnp.log(mean) - mean - log_factorials)
-    uniforms = uniform_pair(words, mean.dtype)
-    smallest = jnp.minimum(uniforms.real, uniforms.imag).min()
+    counts = np.arange(1, _MOST_JUMPS + 1, dtype=mean.dtype)[:, None]
+    masses = jnp.exp(counts * jnp.log(mean) - mean - np.log(counts).cumsum(0))
+    tails = jnp.matmul((counts.T >= counts).astype(mean.dtype), masses, precision="highest")
 
-    def tail(count: Array) -> Array:
-        return jnp.where(counts[:, None] >= count, masses, 0).sum(0)
+    def count_few(word: Array) -> Array:
+        """A count, or minus the uniform if the count is more than a few."""
+        chance = uniform(word, mean.dtype)
+        few = sum((chance < tails[i]).astype(mean.dtype) for i in range(_FEW_JUMPS))
+        return jnp.where(chance < tails[_FEW_JUMPS], -chance, few)
 
-    def count_up(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, level, total = state
-        reached = [(part < level).astype(mean.dtype) for part in (uniforms.real, uniforms.imag)]
-        return count + 1, tail(count + 1), total + jax.lax.complex(*reached)
+    def settle(index: Array, pairs: Array) -> Array:
+        count = most - index
+        parts = (
+            jnp.where((part < 0) & (-part < tails[count - 1]), count.astype(mean.dtype), part)
+            for part in (pairs.real, pairs.imag)
+        )
+        return jax.lax.complex(*parts)
 
-    one = jnp.ones((), int)
-    state = (one, tail(one), jnp.zeros_like(uniforms))
-    return jax.lax.while_loop(lambda state: smallest < state[1].max(), count_up, state)[2]
+    # For the usual small means no uniform can reach beyond a few, and the loop does not run.
+    most = (tails.max(1) > 2.0**-33).sum()
+    return jax.lax.fori_loop(0, most - _FEW_JUMPS, settle, jax.lax.complex(*map(count_few, words)))
 
 
 def by_step(
