@@ -74,8 +74,10 @@ def _write(outcome: Outcome, folder: Path) -> list[Path]:
         versions=json.dumps(versions),
     )
     # Python, unlike HDF5, reports a full disk cleanly, so the bytes are made in memory.
+    with dataset.to_netcdf(engine="h5netcdf") as view:
+        netcdf = bytes(view)
     contents = {
-        _DATASET: dataset.to_netcdf(engine="h5netcdf"),
+        _DATASET: netcdf,
         _SUMMARY: outcome.summary.to_csv(index=False, float_format="%.10g").encode(),
         **outcome.files,
     }

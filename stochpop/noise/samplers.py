@@ -57,7 +57,7 @@ def poisson_pair(words: Words, mean: Float[Array, "..."]) -> Complex[Array, "...
     mean = jax.lax.stop_gradient(jnp.atleast_1d(mean))
     counts = np.arange(1, _MOST_JUMPS + 1, dtype=mean.dtype)[:, None]
     masses = jnp.exp(counts * jnp.log(mean) - mean - np.log(counts).cumsum(0))
-    tails = jnp.matmul((counts.T >= counts).astype(mean.dtype), masses, precision="highest")
+    tails = jnp.matmul((counts <= counts.T).astype(mean.dtype), masses, precision="highest")
 
     def count_few(word: Array) -> Array:
         """A count, or minus the uniform if the count is more than a few."""
