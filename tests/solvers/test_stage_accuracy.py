@@ -33,8 +33,9 @@ def test_reference_is_met_with_outputs_and_maturation_between_steps(name):
 
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_is_met_at_second_order(name):
-    errors = [error_from_reference(name, dt=dt) for dt in (0.2, 0.05)]
-    assert errors[1] < 1e-3
+    assert error_from_reference(name, dt=0.05) < 1e-3
+    # At the shorter step, float32's rounding is as large as a third of the scheme's error.
+    errors = [error_from_reference(name, dt=dt, dtype="float64") for dt in (0.2, 0.05)]
     assert cases.order([0.2, 0.05], errors) == pytest.approx(2, abs=0.1)
 
 
