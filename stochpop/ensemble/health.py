@@ -14,7 +14,7 @@ from stochpop.solvers.base import Solver, State, Trace
 _NEVER = np.iinfo(np.int32).max
 _NOT_A_NUMBER, _OVERFLOW, _EXHAUSTED = np.arange(3, dtype=np.int32)
 _LARGEST_OVERHANG = 0.01
-_LARGEST_TURNOVER = 0.5  # where the error of a step reaches a few percent
+LARGEST_TURNOVER = 0.5  # where the error of a step reaches a few percent
 
 
 class Health(NamedTuple):
@@ -101,18 +101,22 @@ class Health(NamedTuple):
                 f"loses their digits and then gives 0; if such values matter, {wider}end sooner, "
                 "or count in smaller units."
             )
-        if strained := np.count_nonzero(self.turnover > _LARGEST_TURNOVER):
+        if strained := np.count_nonzero(self.turnover > LARGEST_TURNOVER):
             worst = self.turnover.max()
             warn(
                 f"dt = {grid.dt:g} is too long for {strained:,} of {times.size:,} paths: a rate "
                 f"times dt reached {worst:.2g}, so results may be off by several percent or more; "
-                f"use dt = {grid.dt * _LARGEST_TURNOVER / worst / 2:.1g} or less."
+                f"use dt = {grid.dt * LARGEST_TURNOVER / worst / 2:.1g} or less."
             )
-        if self.overhang.max() > _LARGEST_OVERHANG:
-            warn(
-                f"up to {self.overhang.max():.1%} of the population was older than max_age, where "
-                "it keeps the rates of that age although the model's change; raise max_age."
-            )
+        warn_of_overhang(float(self.overhang.max()))
+
+
+def warn_of_overhang(share: float) -> None:
+    if share > _LARGEST_OVERHANG:
+        warn(
+            f"up to {share:.1%} of the population was older than max_age, where it keeps the "
+            "rates of that age although the model's change; raise max_age."
+        )
 
 
 def _cause(values: Float[Array, "times paths"]) -> Int[Array, " paths"]:

@@ -16,6 +16,7 @@ from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.core.tracing import audited, is_compiling, is_traced
 from stochpop.ensemble.chunks import tuned
+from stochpop.ensemble.health import LARGEST_TURNOVER, warn_of_overhang
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
 from stochpop.inference.series import Series, arrange, is_random, on_all_cores, set_up
@@ -24,7 +25,6 @@ from stochpop.noise.generator import as_key
 
 MOST_PARTICLES = 2**22  # beyond this, float32 cannot place the resampling points
 _FEWEST_EFFECTIVE = 2.0
-_LARGEST_TURNOVER, _LARGEST_OVERHANG = 0.5, 0.01  # as for a simulation
 
 # For each replicate: its times, and each filter's log-likelihood of each count.
 Terms = list[tuple[Float[np.ndarray, " times"], Float[np.ndarray, "filters times"]]]
@@ -180,12 +180,8 @@ def conclude(
     pairs = list(zip(arranged, found, strict=True))
     turnover = max(each.turnover[:, series.counted].max() for series, each in pairs)
     overhang = max(each.overhang[:, series.counted].max() for series, each in pairs)
-    if overhang > _LARGEST_OVERHANG:
-        warn(
-            f"up to {overhang:.1%} of the population was older than max_age, where it keeps the "
-            "rates of that age although the model's change; raise max_age."
-        )
-    if turnover > _LARGEST_TURNOVER:
+    warn_of_overhang(overhang)
+    if turnover > LARGEST_TURNOVER:
         warn(
             f"dt = {dt:g} is too long: a rate times dt reached {turnover:.2g}, so results may be "
             f"off by several percent or more; use dt = {dt / turnover / 4:.1g} or less."

@@ -18,7 +18,7 @@ from stochpop.noise.base import Factors, Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.age_outputs import AgeOutputs
 from stochpop.solvers.base import Readings, Solver
-from stochpop.solvers.block import Block, take_steps
+from stochpop.solvers.block import Block, Walk, take_steps
 from stochpop.solvers.cells import ByCell, Cells, share_above
 from stochpop.solvers.stepping import at_least, at_most, newborn_weights, rough_survival
 
@@ -34,11 +34,6 @@ class Node(NamedTuple):
     # Half of a founding cohort joins the first step's births, which centres it on its true age.
     lagging: Paths
     log_noise: dict[str, Paths]
-
-
-class Trace(NamedTuple):
-    block: Block
-    totals: Float[Array, "steps paths"]
 
 
 class Layout(NamedTuple):
@@ -106,7 +101,7 @@ class AgeSolver(Solver):
             return node._replace(cohorts=cohorts, migrants=migrants), node.sizes["total"]
 
         last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, Trace(Block(state, nodes, stream, first, stride), totals)
+        return last, Walk(Block(state, nodes, stream, first, stride), totals)
 
     def read(self, trace: Any, offsets: Array, fractions: Array | None = None) -> Readings:
         block = trace.block

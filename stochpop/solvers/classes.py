@@ -20,7 +20,7 @@ from stochpop.models.starts import History, Start, check_start
 from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver
-from stochpop.solvers.block import Block, take_steps
+from stochpop.solvers.block import Block, Walk, take_steps
 from stochpop.solvers.memory import Memory, memory_for
 from stochpop.solvers.stepping import at_least
 
@@ -34,11 +34,6 @@ class _State(NamedTuple):
     past: Any  # what the memory keeps, or None
     now: dict[str, Float[Array, " paths"]]  # the total and the memory
     log_noise: dict[str, Float[Array, " paths"]]
-
-
-class _Trace(NamedTuple):
-    block: Block
-    totals: Float[Array, "steps paths"]
 
 
 class _Rates(NamedTuple):
@@ -71,7 +66,7 @@ class ClassSolver(Solver):
 
     def advance(
         self, state: _State, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[_State, _Trace]:
+    ) -> tuple[_State, Walk]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
 
         def forward(state: _State, step: Array) -> tuple[_State, Array]:
@@ -79,9 +74,9 @@ class ClassSolver(Solver):
             return state, state.now["total"]
 
         last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, _Trace(Block(state, nodes, stream, first, stride), totals)
+        return last, Walk(Block(state, nodes, stream, first, stride), totals)
 
-    def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
+    def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
         def read_one(state: _State, step: Array, fraction: Any) -> Readings:
             if fraction is not None:
                 shocks = self.noise.shocks_until(trace.block.stream, self.grid, step, fraction)
@@ -96,7 +91,7 @@ class ClassSolver(Solver):
     def total(self, state: _State) -> Array:
         return state.now["total"]
 
-    def pulse(self, trace: _Trace) -> Array:
+    def pulse(self, trace: Walk) -> Array:
         return trace.totals
 
     def turnover(self, state: _State, step: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver
-from stochpop.solvers.block import Block, take_steps
+from stochpop.solvers.block import Block, Walk, take_steps
 from stochpop.solvers.founders import Founders
 from stochpop.solvers.stepping import sizes, stage_now
 
@@ -20,11 +20,6 @@ from stochpop.solvers.stepping import sizes, stage_now
 class _State(NamedTuple):
     adults: Float[Array, "... paths"]
     log_noise: dict[str, Float[Array, "... paths"]]
-
-
-class _Trace(NamedTuple):
-    block: Block
-    adults: Float[Array, "steps paths"]
 
 
 class UndelayedSolver(Solver):
@@ -45,7 +40,7 @@ class UndelayedSolver(Solver):
 
     def advance(
         self, state: _State, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[_State, _Trace]:
+    ) -> tuple[_State, Walk]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
 
         def forward(state: _State, step: Array) -> tuple[_State, Array]:
@@ -53,9 +48,9 @@ class UndelayedSolver(Solver):
             return state, state.adults
 
         last, nodes, adults = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, _Trace(Block(state, nodes, stream, first, stride), adults)
+        return last, Walk(Block(state, nodes, stream, first, stride), adults)
 
-    def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
+    def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
         state, step = trace.block.nodes_at(offsets), trace.block.first + offsets[:, None]
         fraction: Any = 0.0 if fractions is None else fractions[:, None]
         if fractions is not None:
@@ -71,8 +66,8 @@ class UndelayedSolver(Solver):
     def total(self, state: _State) -> Array:
         return state.adults
 
-    def pulse(self, trace: _Trace) -> Array:
-        return trace.adults
+    def pulse(self, trace: Walk) -> Array:
+        return trace.totals
 
     def turnover(self, state: _State, step: Array) -> Array:
         """The pull of density dependence, which is all that is not exact."""
