@@ -6,6 +6,7 @@ from .analysis.extinction import extinction as extinction
 from .analysis.growth import critical_value as critical_value
 from .analysis.growth import growth_rate as growth_rate
 from .analysis.long_run import long_run as long_run
+from .analysis.sweep import sweep as sweep
 from .core.errors import InputError as InputError
 from .core.errors import SimulationError as SimulationError
 from .core.errors import StochpopWarning as StochpopWarning
@@ -13,8 +14,11 @@ from .core.naming import parameters as parameters
 from .core.naming import with_parameters as with_parameters
 from .core.parameters import PerPath as PerPath
 from .core.parameters import Rate as Rate
+from .ensemble.cluster import cluster as cluster
 from .ensemble.run import Run as Run
+from .ensemble.saved import load_paths as load_paths
 from .ensemble.simulate import simulate as simulate
+from .ensemble.summarise import summarise as summarise
 from .inference.counts import Counts as Counts
 from .inference.fitting import fit as fit
 from .inference.likelihood import log_likelihood as log_likelihood

@@ -1,15 +1,20 @@
 """Numbers with their uncertainty."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from stochpop.core.printing import plain, with_error
+from stochpop.ensemble.quantities import Variables
+from stochpop.ensemble.tallies import Moments
 
 TAIL = 0.025  # on either side of every interval
+_MOST_TABULATED = 4096  # paths, up to which a sweep would spend longer on bands than on paths
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,15 +47,36 @@ def around(value: float, error: float, freedom: float) -> Estimate:
 
 
 def mean_of(samples: Any) -> Estimate:
-    """The mean of independent samples."""
-    samples = np.asarray(samples, float)
-    count = len(samples)
-    return around(samples.mean(), samples.std(ddof=1) / math.sqrt(count), count - 1)
+    """The mean of independent samples, or of the `Moments` of them."""
+    moments = samples if isinstance(samples, Moments) else Moments.of(np.asarray(samples, float))
+    return around(moments.mean, moments.deviation / math.sqrt(moments.count), moments.count - 1)
+
+
+def variables_of(estimates: Mapping[str, Estimate | None]) -> Variables:
+    """Each value under its name, with `_error`, `_lower` and `_upper`. None gives NaN."""
+    return {
+        f"{name}_{field}".removesuffix("_value"): ((), getattr(estimate, field, math.nan))
+        for name, estimate in estimates.items()
+        for field in ("value", "error", "lower", "upper")
+    }
 
 
 def binomial_band(events: Any, trials: int) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's interval, which holds at 0 and 1 events too."""
+    if trials <= _MOST_TABULATED:
+        lower, upper = _every_band(trials)
+        return lower[events], upper[events]
     events, places = np.unique(events, return_inverse=True)
+    lower, upper = _band(events, trials)
+    return lower[places], upper[places]
+
+
+def _band(events: np.ndarray, trials: int) -> tuple[np.ndarray, np.ndarray]:
     lower = special.betaincinv(np.maximum(events, 1), trials - events + 1, TAIL)
     upper = special.betainccinv(events + 1, np.maximum(trials - events, 1), TAIL)
-    return np.where(events > 0, lower, 0)[places], np.where(events < trials, upper, 1)[places]
+    return np.where(events > 0, lower, 0), np.where(events < trials, upper, 1)
+
+
+@functools.lru_cache(8)
+def _every_band(trials: int) -> tuple[np.ndarray, np.ndarray]:
+    return _band(np.arange(trials + 1), trials)

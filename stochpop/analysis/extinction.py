@@ -4,33 +4,26 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from stochpop.analysis.curve import Band, RiskCurve
-from stochpop.analysis.estimate import Estimate, around, binomial_band, mean_of
+from stochpop.analysis.estimate import Estimate, around, binomial_band, mean_of, variables_of
+from stochpop.analysis.minima import Minima
 from stochpop.analysis.question import Question
-from stochpop.core.checks import POSITIVE, Range, as_fixed, as_increasing, as_whole, check_kind
-from stochpop.core.errors import InputError, check_choice
+from stochpop.core.checks import POSITIVE, PROBABILITY, as_fixed
 from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
-from stochpop.core.tracing import is_compiling, is_traced
-from stochpop.ensemble.simulate import MOST_PATHS
+from stochpop.ensemble.points import Job
+from stochpop.ensemble.quantities import Variables
+from stochpop.ensemble.tallies import Tally
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
+from stochpop.noise.generator import as_key
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-_THRESHOLD = Range(
-    "give a count above 1e-30, since a population that only shrinks never is 0", 1e-30
-)
-PROBABILITY = Range("give a probability between 0 and 1", 0, high=1 - 1e-15)
-_FEWEST_PATHS = {"direct": 2, "rare": 1000}
-# Shares of the run at which the risk is kept for quantiles, closer together early on.
-_FINE = np.linspace(0, 1, 1025) ** 2
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +43,7 @@ class Extinction(RiskCurve):
     expected_minimum: Estimate
     _question: Question
     _fine: Band
-    _minima: Float[np.ndarray, " paths"]  # sorted
+    _minima: Minima
 
     @property
     def median_time(self) -> Estimate:
@@ -58,7 +51,7 @@ class Extinction(RiskCurve):
 
     def time_quantile(self, level: float) -> Estimate:
         """How long after the start the risk reaches `level`; infinity if not within the run."""
-        level, elapsed = as_fixed("level", level, PROBABILITY), _FINE * self._question.duration
+        level, elapsed = as_fixed("level", level, PROBABILITY), self._question.fine
 
         def reached(curve: np.ndarray) -> float:
             at = int(np.argmax(curve >= level))
@@ -79,11 +72,10 @@ class Extinction(RiskCurve):
         import pandas as pd
 
         if thresholds is None:
-            ends = min(self._minima[0], self.threshold), self._minima[-1]
-            thresholds = np.unique(np.geomspace(*ends, 40))
+            least, greatest = self._minima.ends
+            thresholds = np.unique(np.geomspace(min(least, self.threshold), greatest, 40))
         levels = np.atleast_1d(as_fixed("thresholds", thresholds, POSITIVE, (0, 1)))
-        band = Band.counted(np.searchsorted(self._minima, levels, side="right"), self.paths)
-        return pd.DataFrame({"threshold": levels, **band._asdict()})
+        return pd.DataFrame({"threshold": levels, **self._minima.at_most(levels)._asdict()})
 
     def sensitivities(self, *names: str) -> "pd.DataFrame":
         """The slope of the risk by the last time against each parameter, with its error.
@@ -102,9 +94,19 @@ class Extinction(RiskCurve):
         return risk_slopes(self._question, float(self.probability[-1]), names)
 
     def to_xarray(self) -> "xr.Dataset":
-        """The curve by `time`, and the risk by the last time by `threshold`."""
+        """The curve by `time`, the single estimates, and the final risk by `threshold`."""
+        import xarray as xr
+
         levels = self.by_threshold().set_index("threshold").add_suffix("_by_threshold")
-        return self.summary().set_index("time").to_xarray().merge(levels.to_xarray())
+        return xr.Dataset(self._variables()).merge(levels.to_xarray())
+
+    def _estimates(self) -> dict[str, Estimate]:
+        names = ("median_time", "restricted_mean_time", "expected_minimum")
+        return {name: getattr(self, name) for name in names}
+
+    def _variables(self) -> Variables:
+        curve: Variables = {name: (("time",), getattr(self, name)) for name in Band._fields}
+        return curve | variables_of(self._estimates()) | {"time": (("time",), self.times)}
 
     def _lines(self) -> list[str]:
         median, duration = self.median_time, self._question.duration
@@ -141,24 +143,28 @@ def extinction(
         method: "direct" counts paths. "rare" splits those in danger, for risks too small to count.
         paths: How many paths.
     """
-    check_problem(model, of, (start, seed, threshold), "extinction")
-    check_choice("method", method, _FEWEST_PATHS)
-    paths = as_whole("paths", paths, _FEWEST_PATHS[method], MOST_PATHS // 2)
-    threshold = as_fixed("threshold", threshold, _THRESHOLD)
-    times = as_increasing("times", times)
     with precision(dtype) as dtype:
-        question = Question(
+        asked = Question(
             model, start, times, threshold, of, method, paths, seed, dt, dtype, progress
         )
-    fate, duration = question.fates(), question.duration
-    elapsed, places = np.unique(np.r_[times - start.time, _FINE * duration], return_inverse=True)
-    events = np.searchsorted(np.sort(fate.touched), elapsed, side="right")
-    band = Band.counted(events, paths)
-    mean_time = mean_of(np.minimum(fate.touched, duration))
+        return plan_extinction(asked).run(as_key(seed), progress)
 
-    if events[0] == paths and _is_certain(start):
+
+def plan_extinction(asked: Question) -> Job:
+    """Call inside `precision(asked.dtype)`."""
+    question = asked.checked()
+    job = question.counting()
+    certain = not any(type(value) is PerPath for value in parameters(question.start).values())
+    return job._replace(finish=lambda tally: _conclude(question, job.finish(tally), certain))
+
+
+def _conclude(question: Question, tally: Tally, certain_start: bool) -> Extinction:
+    paths, duration, elapsed = question.paths, question.duration, question.elapsed
+    events = tally["events"].value.cumsum()
+    band, mean_time = Band.counted(events, paths), mean_of(tally["lasted"])
+    if events[0] == paths and certain_start:
         band = Band(*np.ones((3, len(elapsed))))
-    elif method == "rare":
+    elif question.method == "rare":
         risks = question.replicates(elapsed)
         band = Band.replicated(risks, band.upper)
         lost = mean_of(np.trapezoid(risks, elapsed, axis=0))
@@ -168,37 +174,24 @@ def extinction(
         unseen = binomial_band(0, paths)[1]
         mean_time = Estimate(duration, np.nan, float(duration * (1 - unseen)), duration)
 
-    minima = np.sort(threshold * np.exp(fate.lowest.astype(float)))
-    curve, fine = (Band(*np.array(band)[:, rows]) for rows in np.split(places, [len(times)]))
-    note = _note(question, curve, int(events[0]))
+    curve, fine = (
+        Band(*np.array(band)[:, np.searchsorted(elapsed, each)])
+        for each in (question.times - question.start.time, question.fine)
+    )
     return Extinction(
-        times,
+        question.times,
         *curve,
-        threshold,
-        of,
-        note,
-        method,
+        question.threshold,
+        question.of,
+        _note(question, curve, int(events[0])),
+        question.method,
         paths,
         mean_time,
-        mean_of(minima),
+        mean_of(tally["minimum"]),
         question,
         fine,
-        minima,
+        Minima.of(tally, question.threshold),
     )
-
-
-def check_problem(model: Any, of: str, others: Any, caller: str) -> None:
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
-    check_choice("of", of, [name for name in model.quantities if name not in ("time", "memory")])
-    if is_traced((model, others)) or is_compiling():
-        raise InputError(
-            f"{caller} cannot run under jit, vmap or grad; call it with plain numbers. "
-            "The slopes of a risk come from its .sensitivities()."
-        )
-
-
-def _is_certain(start: Start | History) -> bool:
-    return not any(isinstance(value, PerPath) for value in parameters(start).values())
 
 
 def _note(question: Question, curve: Band, lost_at_start: int) -> str:

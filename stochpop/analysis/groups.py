@@ -1,19 +1,46 @@
 """Running independent groups of paths, each of which is summed up before it leaves the device.
 
-The scatter between groups gives the error of statistics for which single paths do not.
+The scatter between groups gives the error of statistics for which single paths do not. Many
+groups are added into a few equal pools, so that memory does not grow with their number.
 """
 
 import dataclasses
-from typing import Any
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from stochpop.ensemble.chunks import Chunks
-from stochpop.ensemble.mapping import Kernel, map_paths
+from stochpop.ensemble.chunks import Chunks, side_by_side
+from stochpop.ensemble.mapping import Kernel, fold_paths
+from stochpop.ensemble.tallies import Sum, Tally, merge
 from stochpop.noise.generator import Stream
+from stochpop.solvers.base import Solver, SolverChoice
+
+_LARGEST_GROUP = 4096
+
+
+class Groups(NamedTuple):
+    number: int
+    size: int
+    pools: int
+
+    @staticmethod
+    def of(paths: int, fewest: int, most_pools: int) -> "Groups":
+        """The paths are rounded up to fill them."""
+        number = max(math.ceil(paths / _LARGEST_GROUP), fewest)
+        pools = min(number, most_pools)
+        number = pools * math.ceil(number / pools)
+        return Groups(number, math.ceil(paths / number), pools)
+
+    def pooled(self, tally: Tally, name: str) -> np.ndarray:
+        """What `keep` gave under this name, as its mean in each pool, on a new last axis."""
+        sums = [tally[f"{name} {pool}"].value for pool in range(self.pools)]
+        return np.stack(sums, -1) / (self.number // self.pools)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,18 +49,34 @@ class _AsOnePath:
     size: int
 
     def __call__(self, inputs: PyTree, stream: Stream) -> PyTree:
-        paths = stream.paths * np.uint32(self.size) + jnp.arange(self.size, dtype=jnp.uint32)
-        results = self.kernel(inputs, Stream(stream.key, paths, stream.purpose))
-        return jax.tree.map(lambda leaf: leaf[..., None], results)
+        def run(group: Array) -> PyTree:
+            paths = group * np.uint32(self.size) + jnp.arange(self.size, dtype=jnp.uint32)
+            return self.kernel(inputs, Stream(stream.key, paths, stream.purpose))
+
+        if len(stream.paths) > 1:
+            return jax.vmap(run, out_axes=-1)(stream.paths)
+        return jax.tree.map(lambda leaf: leaf[..., None], run(stream.paths[0]))
 
 
-def map_groups(
-    kernel: Kernel, inputs: PyTree, key: Any, groups: int, size: int, progress: bool
-) -> PyTree:
-    """The kernel's results for each group of `size` paths, with the groups on a new last axis."""
-    return map_paths(_AsOnePath(kernel, size), inputs, key, Chunks(groups, 1, progress))
+def fold_groups(
+    kernel: Kernel,
+    inputs: tuple[Solver | SolverChoice, *tuple[Any, ...]],
+    key: Any,
+    groups: Groups,
+    keep: Callable[[PyTree, int], dict[str, np.ndarray]],
+    progress: bool,
+) -> Tally:
+    """The kernel gives what it found and a `Health`; `keep(found, group)` gives what to add up."""
+    solver, size = inputs[0], groups.size
 
+    def of_group(results: PyTree, at: int, group: int) -> Tally:
+        found, health = jax.tree.map(lambda leaf: leaf[..., at], results)
+        tally = health.tally(solver.grid, range(group * size, (group + 1) * size))
+        kept = keep(found, group).items()
+        return tally | {f"{name} {group % groups.pools}": Sum(value) for name, value in kept}
 
-def by_path(tree: PyTree) -> PyTree:
-    """Results that have an entry for each path of each group, in the order of the paths."""
-    return jax.tree.map(lambda leaf: leaf.T.ravel(), tree)
+    def condense(results: PyTree, numbers: range) -> Tally:
+        return functools.reduce(merge, (of_group(results, *each) for each in enumerate(numbers)))
+
+    chunks = Chunks(groups.number, min(side_by_side(size, solver.footprint, 1), groups.pools))
+    return fold_paths(_AsOnePath(kernel, size), inputs, key, chunks, condense, progress, "groups")

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 from stochpop.analysis.demography import demography
 from stochpop.analysis.estimate import Estimate, mean_of
-from stochpop.analysis.extinction import check_problem
+from stochpop.analysis.question import check_problem
 from stochpop.analysis.zero_density import growth_of_paths, linearised, some_of_each
 from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole
 from stochpop.core.errors import InputError, SimulationError, check_choice
@@ -21,13 +21,14 @@ from stochpop.core.precision import in_precision, precision
 from stochpop.core.printing import plain
 from stochpop.core.programs import Program, trace_rates
 from stochpop.ensemble.chunks import Chunks
-from stochpop.ensemble.mapping import map_paths
-from stochpop.ensemble.simulate import MOST_PATHS
+from stochpop.ensemble.health import Health, warn_of_doubts
+from stochpop.ensemble.points import Job
+from stochpop.ensemble.tallies import Moments, Tally
 from stochpop.models.base import Model
 from stochpop.models.stage import StageModel
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.distributions import Empirical
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import MOST_PATHS, as_key
 from stochpop.noise.poisson import Poisson
 from stochpop.solvers.prepare import prepare
 
@@ -69,24 +70,17 @@ def growth_rate(
     """
     check_problem(model, "total", seed, "growth_rate")
     check_choice("method", method, ("auto", "exact", "simulated"))
-    paths, dt = as_whole("paths", paths, 2, MOST_PATHS), as_fixed("dt", dt, POSITIVE)
-    if horizon is None:
-        maturation = getattr(model, "maturation", None)
-        delay = 0 if maturation is None else np.max(extremes(maturation))
-        lives = _DEFAULT_LIVES * getattr(model, "max_age", 0)
-        horizon = max(_DEFAULT_STEPS * dt, _DEFAULT_DELAYS * delay, lives)
-    horizon = as_fixed("horizon", horizon, POSITIVE)
-
-    linear = linearised(model)
-    from_noise, reason = _effect_of_noise(linear)
+    horizon, paths, dt = _checked(model, horizon, paths, dt)
+    from_noise, reason = _effect_of_noise(linearised(model))
     intrinsic = math.nan
     if not reason and math.isnan(intrinsic := _intrinsic_rate(model)):
         reason = "at zero density births do not set the pace of the total"
     if reason and method == "exact":
         raise InputError(f"method = 'exact' does not hold because {reason}; use 'simulated'.")
     if reason or method == "simulated":
-        rates = _simulate(linear, horizon, paths, seed, dt, dtype)
-        return Growth(**mean_of(rates).as_dict(), method="simulated", reason=reason)
+        with precision(dtype) as dtype:
+            rate = plan_growth(model, horizon, paths, dt, dtype).run(as_key(seed))
+        return Growth(**rate.as_dict(), method="simulated", reason=reason)
     rate = intrinsic + from_noise
     return Growth(rate, 0.0, rate, rate, "exact", "")
 
@@ -220,24 +214,42 @@ def _quadrature(law: Distribution) -> tuple[Any, Any]:
     return law.quantile(special.ndtr(scores), special.ndtr(-scores)), weights / weights.sum()
 
 
-def _simulate(linear: Model, horizon: float, paths: int, seed: Any, dt: float, dtype: Any) -> Any:
-    with precision(dtype) as dtype:
-        solvers = tuple(
-            prepare(linear, some_of_each(linear, size), [horizon], dt, paths, dtype).solver
-            for size in (1.0, 2.0)
+def _checked(model: Model, horizon: Any, paths: Any, dt: Any) -> tuple[float, int, float]:
+    paths, dt = as_whole("paths", paths, 2, MOST_PATHS), as_fixed("dt", dt, POSITIVE)
+    if horizon is None:
+        maturation = getattr(model, "maturation", None)
+        delay = 0 if maturation is None else np.max(extremes(maturation))
+        lives = _DEFAULT_LIVES * getattr(model, "max_age", 0)
+        horizon = max(_DEFAULT_STEPS * dt, _DEFAULT_DELAYS * delay, lives)
+    return as_fixed("horizon", horizon, POSITIVE), paths, dt
+
+
+def plan_growth(model: Model, horizon: Any, paths: Any, dt: Any, dtype: np.dtype, **_: Any) -> Job:
+    """The simulated rate. Call inside `precision(dtype)`."""
+    (horizon, paths, dt), linear = _checked(model, horizon, paths, dt), linearised(model)
+    solvers = tuple(
+        prepare(linear, some_of_each(linear, size), [horizon], dt, paths, dtype).solver
+        for size in (1.0, 2.0)
+    )
+    grid = solvers[0].grid
+    if grid.steps < _FEWEST_STEPS:
+        raise InputError(
+            f"horizon = {horizon:g} is only {grid.steps} steps; "
+            f"give at least {_FEWEST_STEPS * grid.dt:g}, or lower dt."
         )
-        grid = solvers[0].grid
-        if grid.steps < _FEWEST_STEPS:
-            raise InputError(
-                f"horizon = {horizon:g} is only {grid.steps} steps; "
-                f"give at least {_FEWEST_STEPS * grid.dt:g}, or lower dt."
+
+    def condense(results: tuple[np.ndarray, Health], batch: range) -> Tally:
+        rates, tally = results[0], results[1].tally(grid, batch)
+        if not np.isfinite(rates).all():
+            raise SimulationError(
+                "a population at zero density vanished within a few steps, so it has no growth "
+                "rate; check that it breeds, or lower dt."
             )
-        chunks = Chunks.of(paths, None, solvers[0].footprint)
-        rates, health = map_paths(growth_of_paths, solvers, as_key(seed), chunks)
-    health.report(grid)
-    if not np.isfinite(rates).all():
-        raise SimulationError(
-            "a population at zero density vanished within a few steps, so it has no growth rate; "
-            "check that it breeds, or lower dt."
-        )
-    return rates
+        return tally | {"rates": Moments.of(rates)}
+
+    def finish(tally: Tally) -> Estimate:
+        warn_of_doubts(tally, grid)
+        return mean_of(tally["rates"])
+
+    chunks = Chunks.of(paths, None, solvers[0].footprint)
+    return Job(growth_of_paths, solvers, chunks, condense, finish)

@@ -8,14 +8,24 @@ import numpy as np
 from jaxtyping import Float
 
 from stochpop.analysis.cycles import cycle_period
-from stochpop.analysis.estimate import Estimate, binomial_band, mean_of
-from stochpop.analysis.extinction import PROBABILITY, check_problem
-from stochpop.analysis.groups import by_path, map_groups
-from stochpop.analysis.occupancy import LOG_EDGES, Occupy
-from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_fixed, as_whole, check_kind
+from stochpop.analysis.estimate import Estimate, binomial_band, mean_of, variables_of
+from stochpop.analysis.groups import Groups, fold_groups
+from stochpop.analysis.occupancy import LOG_EDGES, Occupancy, Occupy
+from stochpop.analysis.question import check_problem
+from stochpop.core.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    as_fixed,
+    as_whole,
+    check_kind,
+)
 from stochpop.core.errors import InputError, warn
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
+from stochpop.ensemble.health import warn_of_doubts
+from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
@@ -25,7 +35,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _GROUPS = 32
-_LARGEST_GROUP = 4096
 _FEWEST_STEPS = 32
 _ERRORS = 4.5  # by which the halves of a run must differ for it to be unsettled
 
@@ -114,6 +123,10 @@ class LongRun:
         lines += [f"  {name:<22}{value}" for name, value in rows.items()]
         return "\n".join(lines + ["It has not settled."] * (not self.settled))
 
+    def _variables(self) -> Variables:
+        estimates = {f"{self.of}_mean": self.mean, f"{self.of}_median": self.quantile(0.5)}
+        return variables_of(estimates | {"period": self.period}) | {"settled": ((), self.settled)}
+
     def _shares_below(self, log_levels: Any) -> np.ndarray:
         return np.array([np.interp(log_levels, self._edges, group) for group in self._below])
 
@@ -148,10 +161,10 @@ def long_run(
     burn_in = as_fixed(
         "burn_in", (until - start.time) / 2 if burn_in is None else burn_in, NON_NEGATIVE
     )
-    size = min(math.ceil(paths / _GROUPS), _LARGEST_GROUP)
-    groups = max(math.ceil(paths / size), _GROUPS)
+    groups = Groups.of(paths, _GROUPS, _GROUPS)
+    size, paths = groups.size, groups.number * groups.size
     with precision(dtype) as dtype:
-        solver, schedule, _ = prepare(model, start, [until], dt, groups * size, dtype)
+        solver, schedule, _ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
         kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
         steps, most = kernel.last - kernel.first + 1, (2**32 - 1) // size
@@ -160,10 +173,11 @@ def long_run(
                 f"burn_in = {burn_in:g} leaves {max(steps, 0):,} steps before time {until:g}; "
                 f"change it, the end or dt to leave {_FEWEST_STEPS} to {most:,}."
             )
-        seen, health = map_groups(kernel, solver, as_key(seed), groups, size, progress)
-    by_path(health).report(grid)
+        tally = fold_groups(kernel, (solver,), as_key(seed), groups, _keep, progress)
+    warn_of_doubts(tally, grid)
+    seen = Occupancy(*(groups.pooled(tally, name) for name in Occupancy._fields))
 
-    if change := _change_between_halves(seen.moments.astype(float)):
+    if change := _change_between_halves(seen.moments):
         warn(
             f"the {of} has not settled: {change} between the halves of the time after the "
             "burn-in; lengthen the burn-in and the run, or check that the population persists."
@@ -173,14 +187,20 @@ def long_run(
     below = np.pad(visits.cumsum(1, dtype=float), ((0, 0), (1, 0))) / (steps * size)
     return LongRun(
         of,
-        groups * size,
+        paths,
         (start.time + burn_in, until),
         mean_of(seen.mean),
-        cycle_period(seen.tracks, grid.dt),
+        cycle_period(seen.tracks * (groups.number // groups.pools), grid.dt),
         not change,
         LOG_EDGES[visited[0] : visited[-1] + 2],
         below,
     )
+
+
+def _keep(seen: Occupancy, group: int) -> dict[str, np.ndarray]:
+    kept = {"visits": seen.visits.astype(np.int64)}
+    kept |= {"mean": seen.mean.astype(float), "moments": seen.moments.astype(float)}
+    return kept | ({"tracks": seen.tracks} if group < _GROUPS else {})  # one in each pool
 
 
 def _change_between_halves(moments: Float[np.ndarray, "2 2 groups"]) -> str:

@@ -1,12 +1,12 @@
 """The kernel of `long_run`: where a group of paths spends its time after the burn-in."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Num
 
 from stochpop.analysis.watch import height
 from stochpop.analysis.zero_density import taper
@@ -23,10 +23,10 @@ _TRACKED_PATHS, _TRACKED_STEPS = 8, 2**15
 
 
 class Occupancy(NamedTuple):
-    visits: UInt32[Array, " bins"]
-    mean: Float[Array, ""]
-    moments: Float[Array, "2 2"]  # means of the logarithm and of its square, in either half
-    tracks: Float[Array, "steps paths"]  # logarithms
+    visits: Num[Any, " bins"]
+    mean: Float[Any, ""]
+    moments: Float[Any, "2 2"]  # means of the logarithm and of its square, in either half
+    tracks: Float[Any, "steps paths"]  # logarithms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Occupy:
     first: int  # the first and the last node that count
     last: int
 
-    def __call__(self, solver: Solver, stream: Stream) -> tuple[Occupancy, Health]:
-        solver = solver.for_paths(stream)
+    def __call__(self, inputs: tuple[Solver], stream: Stream) -> tuple[Occupancy, Health]:
+        solver = inputs[0].for_paths(stream)
         blocks, length, _ = cut_into_blocks(solver, 1)
         dtype, size = solver.grid.dtype, len(stream.paths)
         span = self.last - self.first + 1

@@ -1,36 +1,54 @@
 """One question about extinction, and the two ways of running it."""
 
 import dataclasses
-import math
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from stochpop.analysis.groups import by_path, map_groups
+from stochpop.analysis.groups import Groups, fold_groups
+from stochpop.analysis.minima import tally_minima
 from stochpop.analysis.splitting import FEWEST_DRAWS, Split
 from stochpop.analysis.watch import Fate, Watch
-from stochpop.core.errors import InputError
+from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole, check_kind
+from stochpop.core.errors import InputError, check_choice
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import precision
+from stochpop.core.tracing import refuse_tracing
 from stochpop.ensemble.chunks import Chunks
-from stochpop.ensemble.health import Health
-from stochpop.ensemble.mapping import map_paths
+from stochpop.ensemble.health import Health, warn_of_doubts
+from stochpop.ensemble.points import Job
+from stochpop.ensemble.tallies import Moments, Sum, Tally
+from stochpop.models.base import Model
 from stochpop.models.stage import StageModel
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import MOST_PATHS, as_key
 from stochpop.noise.path import NoisePath
-from stochpop.solvers.prepare import Problem, prepare
+from stochpop.solvers.prepare import prepare
 
-_FEWEST_REPLICATES = 20
-_LARGEST_REPLICATE = 4096
+_THRESHOLD = Range(
+    "give a count above 1e-30, since a population that only shrinks never is 0", 1e-30
+)
+_FEWEST_PATHS = {"direct": 2, "rare": 1000}
+_FEWEST_REPLICATES, _MOST_REPLICATES = 20, 256
+_MOST_SAMPLES = 2**14  # of paired paths; more than that are pooled
 _PILOTS = 2
+# Shares of the run at which the risk is kept for quantiles, closer together early on.
+_FINE = np.linspace(0, 1, 1025) ** 2
 _FORESIGHT_WITHOUT_DELAY = 16
+
+
+def check_problem(model: Any, of: str, others: Any, caller: str) -> None:
+    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_choice("of", of, [name for name in model.quantities if name not in ("time", "memory")])
+    remedy = "call it with plain numbers. The slopes of a risk come from its .sensitivities()"
+    refuse_tracing((model, others), caller, remedy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Question:
-    """The arguments of `extinction`, checked."""
+    """The arguments of `extinction`."""
 
     model: Any
     start: Any
@@ -44,16 +62,40 @@ class Question:
     dtype: np.dtype
     progress: bool
 
-    def fates(self, check: bool = True) -> Fate:
-        """By direct simulation, with the first touches as times since the start."""
-        with precision(self.dtype):
-            solver, watch = self._set_up(self.dt)
-            chunks = Chunks.of(self.paths, None, solver.footprint, self.progress)
-            inputs = (solver, self.dtype.type(self.threshold))
-            fate, health = map_paths(watch, inputs, as_key(self.seed), chunks)
-        _report(health, solver.grid, check)
-        touched = np.minimum(fate.touched.astype(float) * solver.grid.dt, self.duration)
-        return fate._replace(touched=np.where(fate.lowest <= 0, touched, np.inf))
+    def checked(self) -> "Question":
+        check_problem(self.model, self.of, (self.start, self.seed, self.threshold), "extinction")
+        check_choice("method", self.method, _FEWEST_PATHS)
+        return dataclasses.replace(
+            self,
+            paths=as_whole("paths", self.paths, _FEWEST_PATHS[self.method], MOST_PATHS // 2),
+            threshold=as_fixed("threshold", self.threshold, _THRESHOLD),
+            times=as_increasing("times", self.times),
+        )
+
+    def counting(self) -> Job:
+        """Direct simulation. Call inside `precision(self.dtype)`."""
+        solver, watch = self._set_up(self.dt)
+        grid, duration = solver.grid, self.duration
+
+        def condense(results: tuple[Fate, Health], paths: range) -> Tally:
+            fate, health = results
+            tally, lowest = health.tally(grid, paths), np.asarray(fate.lowest, float)
+            lasted = np.minimum(fate.touched.astype(float) * grid.dt, duration)
+            lasted = np.where(lowest <= 0, lasted, duration)
+            places = np.searchsorted(self.elapsed, lasted[lowest <= 0])
+            return tally | tally_minima(lowest) | {
+                "events": Sum(np.bincount(places, minlength=len(self.elapsed))),
+                "lasted": Moments.of(lasted),
+                "minimum": Moments.of(self.threshold * np.exp(lowest)),
+            }  # fmt: skip
+
+        def finish(tally: Tally) -> Tally:
+            # Underflow is no news here: it comes long after the threshold.
+            warn_of_doubts(tally, grid, underflow=False)
+            return tally
+
+        chunks = Chunks.of(self.paths, None, solver.footprint)
+        return Job(watch, (solver, self.dtype.type(self.threshold)), chunks, condense, finish)
 
     def replicates(self, elapsed: np.ndarray) -> Float[np.ndarray, "times replicates"]:
         """By splitting: independent estimates of the risk by these times since the start."""
@@ -63,7 +105,7 @@ class Question:
                     "method = 'rare' cannot split paths whose noise is given row by row; "
                     "use method='direct'."
                 )
-        size = min(math.ceil(self.paths / _FEWEST_REPLICATES), _LARGEST_REPLICATE)
+        groups = Groups.of(self.paths, _FEWEST_REPLICATES, _MOST_REPLICATES)
         with precision(self.dtype):
             solver, watch = self._set_up(self.dt)
             if 0 < solver.grid.steps < FEWEST_DRAWS:
@@ -72,27 +114,48 @@ class Question:
             # Nothing is touched after the end, so the last edge need not be exact.
             edges = np.where(elapsed < self.duration, elapsed / grid.dt, grid.steps + 1)
             inputs = (solver, self.dtype.type(self.threshold), edges.astype(self.dtype))
-            kernel, count = Split(watch, self._foresight(grid)), math.ceil(self.paths / size)
+            kernel = Split(watch, self._foresight(grid))
 
-            def run(seed: Any, count: int, rough: float, progress: bool) -> np.ndarray:
+            def keep(lost: np.ndarray, _: int) -> dict[str, np.ndarray]:
+                return {"lost": lost.astype(float).cumsum()}
+
+            def run(seed: Any, groups: Groups, rough: float, progress: bool) -> np.ndarray:
                 given = (*inputs, self.dtype.type(rough))
-                lost, health = map_groups(kernel, given, as_key(seed), count, size, progress)
-                _report(by_path(health), grid, False)
-                return lost.astype(float).cumsum(0)
+                tally = fold_groups(kernel, given, as_key(seed), groups, keep, progress)
+                return groups.pooled(tally, "lost")
 
             # A pilot tells how deep the paths need to reach.
-            rough = run(self.pilot_seed, _PILOTS, 0.0, False)[-1].mean()
-            return run(self.seed, count, rough, self.progress)
+            rough = run(self.pilot_seed, Groups(_PILOTS, groups.size, 1), 0.0, False)[-1, 0]
+            return run(self.seed, groups, rough, self.progress)
 
     def final_risks(self) -> Float[np.ndarray, " samples"]:
         """Independent unbiased estimates of the risk by the last time: paths, or replicates."""
         if self.method == "rare":
             return self.replicates(np.array([self.duration]))[0]
-        return np.isfinite(self.fates(check=False).touched).astype(float)
+        samples = min(self.paths, _MOST_SAMPLES)
+
+        def condense(results: tuple[Fate, Health], paths: range) -> Tally:
+            results[1].tally(job.inputs[0].grid, paths)  # for its failures
+            lost = paths.start + np.flatnonzero(results[0].lowest <= 0)
+            return {"lost": Sum(np.bincount(lost % samples, minlength=samples))}
+
+        with precision(self.dtype):
+            job = self.counting()._replace(condense=condense, finish=dict)
+            lost = job.run(as_key(self.seed))["lost"].value
+        return lost / (self.paths // samples + (np.arange(samples) < self.paths % samples))
 
     @property
     def duration(self) -> float:
         return float(self.times[-1] - self.start.time)
+
+    @property
+    def fine(self) -> Float[np.ndarray, " times"]:
+        return _FINE * self.duration
+
+    @functools.cached_property
+    def elapsed(self) -> Float[np.ndarray, " times"]:
+        """Every time since the start at which the risk is kept."""
+        return np.union1d(self.times - self.start.time, self.fine)
 
     @property
     def pilot_seed(self) -> int:
@@ -101,7 +164,7 @@ class Question:
         return ((high + 0x5BD1E995) % 2**31 << 32) + low
 
     def _set_up(self, dt: float) -> tuple[Any, Watch]:
-        problem: Problem = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
+        problem = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
         return problem.solver, Watch(self.of, problem.schedule.fractions[-1])
 
     def _foresight(self, grid: Grid) -> int:
@@ -111,11 +174,3 @@ class Question:
         if delay == 0 and isinstance(self.model, StageModel):
             return 0
         return min(round(delay / grid.dt) or _FORESIGHT_WITHOUT_DELAY, grid.steps)
-
-
-def _report(health: Health, grid: Grid, warnings: bool) -> None:
-    """Failures always raise. Underflow is no news here: it comes long after the threshold."""
-    quiet: Any = np.zeros_like(health.turnover)
-    if not warnings:
-        health = health._replace(turnover=quiet, overhang=quiet)
-    health._replace(smallest=quiet + 1).report(grid)

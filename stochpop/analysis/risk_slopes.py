@@ -120,7 +120,7 @@ def _slope(
     if question.method == "rare":
         return slope
     # One more path might have changed its fate either way, so an error is never 0.
-    error = math.sqrt(slope.error**2 + 2 / (2 * step * len(changes)) ** 2)
+    error = math.sqrt(slope.error**2 + 2 / (2 * step * question.paths) ** 2)
     return around(slope.value, error, len(changes) - 1)
 
 

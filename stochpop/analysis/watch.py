@@ -21,7 +21,7 @@ _ROUNDING = 4e-6
 
 
 class Fate(NamedTuple):
-    """All that is kept of a path. The fates of chunks merge by concatenation."""
+    """All that leaves the device of a path."""
 
     lowest: Float[Array, " paths"]  # the logarithm of the least count over the threshold
     touched: Float[Array, " paths"]  # steps from the start to the first touch, or infinity

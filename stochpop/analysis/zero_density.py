@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked
+from stochpop.core.programs import Now
 from stochpop.core.tracing import arrays_for, replace
 from stochpop.ensemble.health import Health
 from stochpop.models.age import AgeModel
@@ -24,7 +25,7 @@ _MOST_STEPS_UNSCALED = 16
 _BURN_IN = 0.2
 
 
-class _Empty:
+class _Empty(Now):
     """`now` with every count at 0."""
 
     def __init__(self, now: Any, quantities: tuple[str, ...]) -> None:

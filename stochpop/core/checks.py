@@ -42,6 +42,7 @@ FINITE = Range("give a finite number")
 POSITIVE = Range("give a finite number above 0", 0)
 NON_NEGATIVE = Range("give a finite number that is 0 or more", 0, closed=True)
 SHARE = Range("give a number from 0 to 1", 0, closed=True, high=1)
+PROBABILITY = Range("give a probability between 0 and 1", 0, high=1 - 1e-15)
 JUMP = Range("give a finite relative change above -1, such as -0.6 to kill 60%", -1)
 
 
@@ -100,6 +101,13 @@ def as_whole(name: str, value: Any, low: int, high: int) -> int:
             f"{name} = {_short(value)} is not valid; give a whole number from {low} to {high:,}."
         )
     return int(value)
+
+
+def check_format(version: Any, newest: int) -> None:
+    if as_whole("format", version, 1, 2**31) > newest:
+        raise InputError(
+            f"format = {version} is newer than the {newest} that this stochpop reads; upgrade it."
+        )
 
 
 def check_length(name: str, values: Any, length: int, per: str) -> None:

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 from inspect import currentframe
 from pathlib import Path
 
@@ -19,8 +20,15 @@ class StochpopWarning(UserWarning):
     """A result was computed, but it may not mean what it seems to."""
 
 
+# While this is a list, warnings go there: a sweep gives one for all its points.
+held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if (held := held_warnings.get()) is not None:
+        held.append(message)
+        return
     package = str(Path(__file__).parents[1])
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

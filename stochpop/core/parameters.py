@@ -104,6 +104,14 @@ class PerPath(Checked):
         return f"PerPath({show(self.source)})"
 
 
+class PerPoint(PerPath):
+    """A parameter of a sweep. Its least and greatest values are checked and sized for like any
+    list, and it is replaced by the value at a point before a path is run.
+    """
+
+    name: str = eqx.field(static=True, default="")
+
+
 class Rate(eqx.Module):
     """A rate function with named parameters, which gradients then reach.
 

@@ -15,3 +15,9 @@ def with_error(value: float, error: float) -> str:
         return f"{plain(value, 6)} ± {plain(error, 2)}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{plain(value, min(max(digits, 1), 9))} ± {plain(error, 2)}"
+
+
+def in_bytes(size: float) -> str:
+    units = ["bytes", "kB", "MB", "GB", "TB", "PB"]
+    power = min(int(math.log10(max(size, 1))) // 3, len(units) - 1)
+    return f"{plain(size / 1000**power)} {units[power]}"

@@ -10,6 +10,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from stochpop.core.errors import InputError
+
 Tree = TypeVar("Tree")
 
 
@@ -20,6 +22,11 @@ def is_traced(tree: PyTree) -> bool:
 def is_compiling() -> bool:
     """Whether we are inside `jit`, `scan` or the like, where even constants are traced."""
     return isinstance(jax.lax.stop_gradient(0.0), Tracer)
+
+
+def refuse_tracing(inputs: PyTree, caller: str, remedy: str) -> None:
+    if is_traced(inputs) or is_compiling():
+        raise InputError(f"{caller} cannot run under jit, vmap or grad; {remedy}.")
 
 
 def known(tree: Tree) -> Tree | None:

@@ -1,6 +1,6 @@
 """Watching paths for overflow, underflow and too long a step, and reporting what was seen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from stochpop.core.errors import SimulationError, warn
 from stochpop.core.grid import Grid
+from stochpop.ensemble.tallies import Extremes, Sum, Tally
 from stochpop.solvers.base import Solver, State, Trace
 
 _NEVER = np.iinfo(np.int32).max
@@ -71,44 +72,60 @@ class Health(NamedTuple):
         time = arrays.minimum(grid.start + grid.dt * self.failed_at.astype(grid.dtype), grid.end)
         return arrays.where(self.failed_at <= grid.steps, time, np.inf)
 
-    def report(self, grid: Grid) -> None:
-        """Raise for failed paths and warn about doubtful ones. The arrays must be NumPy's."""
+    def tally(self, grid: Grid, batch: Any = None) -> Tally:
+        """Raise for failed paths, and count doubtful ones. The arrays must be NumPy's.
+
+        `batch` has the numbers of the paths, if they may be only some of a run.
+        """
+        if (self.failed_at <= grid.steps).any():
+            self._refuse(grid, batch)
+        doubtful = (self.smallest < _floor(grid), self.turnover > LARGEST_TURNOVER)
+        worst = np.array([self.turnover.max(), self.overhang.max()], float)
+        return {
+            "doubtful": Sum(np.array([self.smallest.size, *map(np.count_nonzero, doubtful)])),
+            "strain": Extremes(worst, worst),
+        }
+
+    def _refuse(self, grid: Grid, batch: Any) -> NoReturn:
         times = self.failure_time(grid)
-        wider = "use dtype='float64', " if grid.dtype == np.float32 else ""
-        if np.isfinite(times).any():
-            first = np.unravel_index(times.argmin(), times.shape)
-            count = f"{np.isfinite(times).sum():,} of {times.size:,} paths failed"
-            when = f"at time {times[first]:.6g} ({count})"
-            if self.cause[first] == _EXHAUSTED:
-                raise SimulationError(
-                    f"path {first[-1]} has more emigrants than there are individuals of their age "
-                    f"{when}; lower the emigration, or confine it to ages that are present."
-                )
-            if self.cause[first] == _OVERFLOW:
-                raise SimulationError(
-                    f"path {first[-1]} overflowed {grid.dtype} {when}; "
-                    f"{wider}end sooner, or add density dependence."
-                )
+        soonest = np.unravel_index(times.argmin(), times.shape)
+        path = f"path {soonest[-1] if batch is None else batch[soonest[-1]]}"
+        among = "paths" if batch is None else "paths in its batch"
+        count = f"{np.isfinite(times).sum():,} of {times.size:,} {among} failed"
+        when = f"at time {times[soonest]:.6g} ({count})"
+        if self.cause[soonest] == _EXHAUSTED:
             raise SimulationError(
-                f"path {first[-1]} is not a number {when}; check that there every rate is finite, "
-                "fertility is not negative and every jump is above -1, or lower dt."
+                f"{path} has more emigrants than there are individuals of their age {when}; "
+                "lower the emigration, or confine it to ages that are present."
             )
-        limits = np.finfo(grid.dtype)
-        floor = limits.tiny / limits.eps
-        if lost := np.count_nonzero(self.smallest < floor):
-            warn(
-                f"{lost:,} of {times.size:,} paths fell below {floor:.0e}, where {grid.dtype} "
-                f"loses their digits and then gives 0; if such values matter, {wider}end sooner, "
-                "or count in smaller units."
+        if self.cause[soonest] == _OVERFLOW:
+            raise SimulationError(
+                f"{path} overflowed {grid.dtype} {when}; "
+                f"{_wider(grid)}end sooner, or add density dependence."
             )
-        if strained := np.count_nonzero(self.turnover > LARGEST_TURNOVER):
-            worst = self.turnover.max()
-            warn(
-                f"dt = {grid.dt:g} is too long for {strained:,} of {times.size:,} paths: a rate "
-                f"times dt reached {worst:.2g}, so results may be off by several percent or more; "
-                f"use dt = {grid.dt * LARGEST_TURNOVER / worst / 2:.1g} or less."
-            )
-        warn_of_overhang(float(self.overhang.max()))
+        raise SimulationError(
+            f"{path} is not a number {when}; check that there every rate is finite, "
+            "fertility is not negative and every jump is above -1, or lower dt."
+        )
+
+
+def warn_of_doubts(tally: Tally, grid: Grid, underflow: bool = True) -> None:
+    """From a tally that holds that of a `Health`."""
+    paths, lost, strained = tally["doubtful"].value
+    turnover, overhang = tally["strain"].greatest
+    if lost and underflow:
+        warn(
+            f"{lost:,} of {paths:,} paths fell below {_floor(grid):.0e}, where {grid.dtype} "
+            f"loses their digits and then gives 0; if such values matter, {_wider(grid)}end "
+            "sooner, or count in smaller units."
+        )
+    if strained:
+        warn(
+            f"dt = {grid.dt:g} is too long for {strained:,} of {paths:,} paths: a rate "
+            f"times dt reached {turnover:.2g}, so results may be off by several percent or more; "
+            f"use dt = {grid.dt * LARGEST_TURNOVER / turnover / 2:.1g} or less."
+        )
+    warn_of_overhang(overhang)
 
 
 def warn_of_overhang(share: float) -> None:
@@ -117,6 +134,15 @@ def warn_of_overhang(share: float) -> None:
             f"up to {share:.1%} of the population was older than max_age, where it keeps the "
             "rates of that age although the model's change; raise max_age."
         )
+
+
+def _floor(grid: Grid) -> float:
+    limits = np.finfo(grid.dtype)
+    return limits.tiny / limits.eps
+
+
+def _wider(grid: Grid) -> str:
+    return "use dtype='float64', " if grid.dtype == np.float32 else ""
 
 
 def _cause(values: Float[Array, "times paths"]) -> Int[Array, " paths"]:

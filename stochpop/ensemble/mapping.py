@@ -4,10 +4,9 @@ A kernel is `kernel(inputs, stream)`, a pytree of arrays with the paths on their
 must be hashable, and equal kernels share their compilation.
 """
 
-import collections
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,22 +17,64 @@ from jaxtyping import Array, PyTree
 
 from stochpop.core.tracing import is_compiling, is_traced, known
 from stochpop.ensemble.chunks import Chunks, tuned
+from stochpop.ensemble.folding import fold, travels
+from stochpop.ensemble.tallies import Rows, Tally
+from stochpop.ensemble.workers import in_order
 from stochpop.noise.generator import Stream
 
 Kernel = Callable[[PyTree, Stream], PyTree]
 
 
-def map_paths(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
+class Batch(NamedTuple):
+    """What shapes the program that runs a batch of chunks."""
+
+    kernel: Kernel
+    size: int
+    most: int
+
+
+def map_paths(
+    kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks, progress: bool = False
+) -> PyTree:
     """The kernel's results for all paths: NumPy arrays, unless JAX is tracing the call."""
     if not (is_traced((inputs, key)) or is_compiling()):
-        return _on_threads(kernel, inputs, key, chunks)
+        return _on_threads(kernel, inputs, key, chunks, progress)
     if chunks.size < chunks.paths and not is_compiling() and known((inputs, key)) is not None:
         try:
             return _differentiable(*eqx.partition(inputs, is_traced), key, kernel, chunks)
         except TypeError as error:
             if "forward-mode" not in str(error):
                 raise
-    return _in_one_program(inputs, key, kernel, chunks)
+    return in_one_program(inputs, key, kernel, chunks)
+
+
+def fold_paths(
+    kernel: Kernel,
+    inputs: PyTree,
+    key: Any,
+    chunks: Chunks,
+    condense: Callable[[PyTree, range], Tally],
+    progress: bool = False,
+    unit: str = "paths",
+) -> Tally:
+    """The merged tallies that `condense` makes of the kernel's results for ranges of paths."""
+    batch, arguments = Batch(kernel, chunks.size, chunks.per_batch), jax.device_put((inputs, key))
+
+    def work(paths: range) -> Tally:
+        results = tuned(_run_batch)(batch, *arguments, _span(paths))
+        results = jax.tree.map(lambda part: np.asarray(part)[..., : len(paths)], results)
+        return condense(results, paths)
+
+    return fold(work, chunks.paths, chunks.batch(), (kernel, inputs, key), progress, unit)
+
+
+def result_shapes(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
+    """The shape and type of each result for all paths. The trace is the one that a run uses."""
+    batch = Batch(kernel, chunks.size, chunks.per_batch)
+    return jax.tree.map(
+        lambda part: jax.ShapeDtypeStruct((*part.shape[:-1], chunks.paths), part.dtype),
+        tuned(_run_batch).eval_shape(batch, *jax.device_put((inputs, key)), _span(range(1))),
+    )
 
 
 def _run_chunk(
@@ -52,9 +93,8 @@ def _chunks_in(span: Array, size: int) -> Array:
     return ((span[1] - span[0]) // size + 1).astype(int)
 
 
-def _run_batch(
-    kernel: Kernel, size: int, most: int, inputs: PyTree, key: Array, span: Array
-) -> PyTree:
+def _run_batch(batch: Batch, inputs: PyTree, key: Array, span: Array) -> PyTree:
+    kernel, size, most = batch
     run = jax.jit(functools.partial(_run_chunk, kernel, size))  # so that it is traced once
 
     def fill(chunk: Array, results: PyTree) -> PyTree:
@@ -71,25 +111,31 @@ def _run_batch(
     return jax.lax.fori_loop(0, _chunks_in(span, size), fill, results)
 
 
-def _on_threads(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
-    run = tuned(_run_batch, jax.default_backend())
-    arguments = (kernel, chunks.size, chunks.per_batch, *jax.device_put((inputs, key)))
-    results = jax.tree.map(
-        lambda part: np.empty((*part.shape[:-1], chunks.paths), part.dtype),
-        run.eval_shape(*arguments, _span(range(1))),
-    )
+def _on_threads(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks, progress: bool) -> PyTree:
+    shapes, structure = jax.tree.flatten(result_shapes(kernel, inputs, key, chunks))
+    results = [np.empty(each.shape, each.dtype) for each in shapes]
 
-    def work(paths: range) -> None:
-        parts = jax.tree.leaves(run(*arguments, _span(paths)))
-        for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
-            whole[..., paths.start : paths.stop] = np.asarray(part)[..., : len(paths)]
+    def fill(parts: PyTree, paths: range) -> Tally:
+        for whole, part in zip(results, jax.tree.leaves(parts), strict=True):
+            whole[..., paths.start : paths.stop] = part
+        return {}
 
-    collections.deque(chunks.each_batch(work), maxlen=0)
-    return results
+    def carry(parts: PyTree, _: range) -> Tally:
+        return {name: Rows((part.T,)) for name, part in _named(parts).items()}
+
+    tally = fold_paths(kernel, inputs, key, chunks, carry if travels() else fill, progress)
+    whole = jax.tree.unflatten(structure, results)
+    for name, array in _named(whole).items() if tally else ():
+        np.concatenate(tally[name].pieces, out=array.T)
+    return whole
+
+
+def _named(tree: PyTree) -> dict[str, np.ndarray]:
+    return {jax.tree_util.keystr(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _in_one_program(inputs: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
+def in_one_program(inputs: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
     run = functools.partial(
         _run_chunk, kernel, chunks.size, inputs, key, _span(range(chunks.paths))
     )
@@ -119,23 +165,25 @@ def _backward(kernel: Kernel, chunks: Chunks, saved: PyTree, weights: PyTree) ->
     weights = jax.tree.map(lambda each: None if isinstance(each, SymbolicZero) else each, weights)
     if is_traced((saved, weights)) or is_compiling():
         free, fixed, key = saved
-        run = functools.partial(_in_one_program, key=key, kernel=kernel, chunks=chunks)
+        run = functools.partial(in_one_program, key=key, kernel=kernel, chunks=chunks)
         return _pull_back(run, free, fixed, weights), None, None
 
-    pull_back = tuned(_pull_back_batch, jax.default_backend())
-    arguments = (kernel, chunks.size, chunks.per_batch, *jax.device_put(saved))
-    weights = jax.tree.map(np.asarray, weights)
+    arguments = (Batch(kernel, chunks.size, chunks.per_batch), *jax.device_put(saved))
+    weights, batch = jax.tree.map(np.asarray, weights), chunks.batch()
 
-    def work(paths: range) -> PyTree:
+    def work(first: int) -> PyTree:
+        paths = range(first, min(first + batch, chunks.paths))
+
         def cut(weight: np.ndarray) -> np.ndarray:
             part = np.zeros((*weight.shape[:-1], chunks.per_batch * chunks.size), weight.dtype)
             part[..., : len(paths)] = weight[..., paths.start : paths.stop]
             return part
 
-        slopes = pull_back(*arguments, _span(paths), jax.tree.map(cut, weights))
+        slopes = tuned(_pull_back_batch)(*arguments, _span(paths), jax.tree.map(cut, weights))
         return jax.tree.map(lambda slope: np.asarray(slope, float), slopes)
 
-    slopes = functools.reduce(functools.partial(jax.tree.map, np.add), chunks.each_batch(work))
+    slopes = in_order(work, range(0, chunks.paths, batch))
+    slopes = functools.reduce(functools.partial(jax.tree.map, np.add), slopes)
     slopes = jax.tree.map(lambda slope, leaf: jnp.asarray(slope, leaf.dtype), slopes, saved[0])
     return slopes, None, None
 
@@ -151,8 +199,8 @@ def _pull_back(run: Callable[..., PyTree], free: PyTree, fixed: PyTree, weights:
     return jax.vjp(weighted, free)[1](weights)[0]
 
 
-def _pull_back_batch(kernel: Kernel, size: int, most: int, *arguments: PyTree) -> PyTree:
-    free, fixed, key, span, weights = arguments
+def _pull_back_batch(batch: Batch, *arguments: PyTree) -> PyTree:
+    (kernel, size, _), (free, fixed, key, span, weights) = batch, arguments
 
     def add(chunk: Array, slopes: PyTree) -> PyTree:
         run = functools.partial(_run_chunk, kernel, size, key=key, span=span, chunk=chunk)

@@ -1,5 +1,6 @@
 """The result of `simulate`."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -7,17 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from stochpop.core.errors import check_choice
-from stochpop.core.printing import plain, with_error
 from stochpop.core.tracing import arrays_for, is_traced
+from stochpop.ensemble.estimators import QUANTILES
+from stochpop.ensemble.quantities import COUNTS, NOISE, Variables, axes_of, labels_of, of_population
+from stochpop.ensemble.statistics import Statistics, statistics_of
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 Values = Float[Any, "paths times"]
-
-_POPULATION = ("total", "juveniles", "adults", "natives", "migrants", "memory", "births")
-_NOISE = ("log_noise", "log_juvenile_noise")
 
 
 class Run(eqx.Module):
@@ -62,63 +62,62 @@ class Run(eqx.Module):
 
     def quantities(self) -> dict[str, Values]:
         """All counts and rates of shape (paths, times), with groups and classes by name."""
-        found = self._present(_POPULATION)
+        found = self._present(COUNTS)
         found |= {f"group_{name}": values for name, values in (self.groups or {}).items()}
         if self.classes is not None:
             found |= {f"class_{i}": self.classes[..., i] for i in range(self.classes.shape[-1])}
         return found
 
     def summary(self, *quantities: str) -> "pd.DataFrame":
-        """Means and quantiles at each time, with their Monte Carlo standard errors."""
-        from stochpop.ensemble.summary import summarise
-
-        everything = self.quantities() | self._present(_NOISE)
+        """Means, variances and quantiles at each time, with their Monte Carlo standard errors."""
+        everything = self.quantities() | self._present(NOISE)
         for name in quantities:
             check_choice("quantity", name, everything)
         chosen = {name: everything[name] for name in quantities or self.quantities()}
-        return summarise(np.asarray(self.times), chosen)
+        return statistics_of(chosen, self._labels()).summary()
 
     def to_xarray(self) -> "xr.Dataset":
         """The paths, labelled by `path` and `time`, and by `age`, `group` or `age_class`."""
         import xarray as xr
 
-        axes = ("path", "time")
-        arrays: dict[str, Any] = {
-            name: (axes, np.asarray(values))
-            for name, values in self._present(_POPULATION + _NOISE).items()
-        }
-        labels: dict[str, Any] = {
-            "path": np.arange(len(self.total)),
-            "time": np.asarray(self.times),
-        }
-        if self.density is not None:
-            arrays["density"], labels["age"] = ((*axes, "age"), self.density), self.ages
-        if self.groups is not None:
-            arrays["groups"] = ((*axes, "group"), np.stack(list(self.groups.values()), -1))
-            labels["group"] = list(self.groups)
-        if self.classes is not None:
-            arrays["classes"] = ((*axes, "age_class"), self.classes)
-            labels["age_class"] = np.arange(self.classes.shape[-1])
-        return xr.Dataset(arrays, labels)
+        return xr.Dataset(self._variables())
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.total) != 2:
             return f"Run(total of shape {np.shape(self.total)})"
-        paths, last = len(self.total), self.times[-1]
-        lines = [
-            f"{paths:,} path{'s' * (paths > 1)} at {len(self.times):,} times. At time {last:g}:"
-        ]
-        width = max(map(len, self.quantities()))
-        for name, values in self.quantities().items():
-            final = np.asarray(values[:, -1], float)
-            line = f"  {name:<{width}}  {plain(final[0], 6)}"
-            if paths > 1:
-                low, high = np.quantile(final, [0.025, 0.975])
-                error = final.std(ddof=1) / np.sqrt(paths)
-                line = f"  {name:<{width}}  mean {with_error(final.mean(), error)} (standard error)"
-                line += f", 95% of paths in {plain(low)} to {plain(high)}"
-            lines.append(line)
-        return "\n".join(lines)
+        if isinstance(self.total, np.memmap):  # which may take hours to read
+            paths, times = self.total.shape
+            return f"{paths:,} paths at {times:,} times, on disk: {', '.join(self.quantities())}"
+        last = {name: values[:, -1:] for name, values in self.quantities().items()}
+        return repr(statistics_of(last, self._labels()))
+
+    @staticmethod
+    def _of(arrays: Mapping[str, Any], labels: Variables) -> "Run":
+        fields = dict(arrays, times=labels["time"][1])
+        if "density" in arrays:
+            fields["ages"] = labels["age"][1]
+        if "groups" in arrays:
+            names = labels["group"][1].tolist()
+            fields["groups"] = {name: arrays["groups"][..., at] for at, name in enumerate(names)}
+        return Run(**fields)
 
     def _present(self, names: tuple[str, ...]) -> dict[str, Values]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _arrays(self) -> dict[str, Any]:
+        arrays = self._present((*COUNTS, *NOISE, "density", "classes"))
+        if self.groups is not None:
+            arrays["groups"] = np.stack(list(self.groups.values()), -1)
+        return arrays
+
+    def _labels(self) -> Variables:
+        ages = () if self.ages is None else self.ages
+        classes = 0 if self.classes is None else self.classes.shape[-1]
+        return labels_of(self.times, ages, list(self.groups or ()), classes)
+
+    def _statistics(self, quantiles: Mapping[str, float] = QUANTILES) -> Statistics:
+        return statistics_of(of_population(self._arrays()), self._labels(), quantiles)
+
+    def _variables(self) -> Variables:
+        arrays = {name: (("path", *axes_of(name)), it) for name, it in self._arrays().items()}
+        return arrays | self._labels() | {"path": (("path",), np.arange(len(self.total)))}

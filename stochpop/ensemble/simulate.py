@@ -1,26 +1,21 @@
 """The entry point for simulation."""
 
-import dataclasses
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from stochpop.core.checks import as_whole
+from stochpop.core.checks import check_kind
 from stochpop.core.precision import precision
-from stochpop.core.tracing import arrays_for, audited
-from stochpop.ensemble.chunks import Chunks
-from stochpop.ensemble.health import Health
+from stochpop.core.tracing import is_compiling, refuse_tracing
 from stochpop.ensemble.mapping import map_paths
-from stochpop.ensemble.record import Record
+from stochpop.ensemble.room import check_memory
 from stochpop.ensemble.run import Run
+from stochpop.ensemble.saved import save_paths
+from stochpop.ensemble.simulation import Simulation
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
-from stochpop.solvers.age_outputs import AgeOutputs
-from stochpop.solvers.prepare import prepare
-
-MOST_PATHS = 2**32 - 1  # a path's number is one word of the generator's counter
 
 
 def simulate(
@@ -37,6 +32,7 @@ def simulate(
     chunk_size: int | None = None,
     progress: bool = False,
     check: bool = True,
+    save_to: str | os.PathLike[str] | None = None,
 ) -> Run:
     """Simulate paths of a model. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -56,37 +52,21 @@ def simulate(
         progress: Whether to show a progress bar on standard error.
         check: If False, failed paths keep their NaN or infinity and are listed in
             `failure_time`, nothing warns, and traced parameters are not checked.
+        save_to: A new folder, into which the paths are written as they are run. The arrays of
+            the result then stay on the disk, and `load_paths` opens them again.
 
     Raises:
-        InputError: For an argument or a parameter that is not valid.
+        InputError: For an argument or a parameter that is not valid, or paths that cannot fit.
         SimulationError: If a path overflows or stops being a number.
     """
-    paths = as_whole("paths", paths, 1, MOST_PATHS)
-    if chunk_size is not None:
-        chunk_size = as_whole("chunk_size", chunk_size, 1, MOST_PATHS)
-    outputs = AgeOutputs.of(model, ages, age_groups)
     with precision(dtype, (model, start, seed)) as dtype:
-        solver, schedule, pending = prepare(model, start, times, dt, paths, dtype, outputs)
-        chunks = Chunks.of(paths, chunk_size, solver.footprint, progress)
-        per_time = 5 + len(outputs.ages) + len(outputs.groups) + getattr(model, "classes", 0)
-        chunks = dataclasses.replace(chunks, results=len(schedule.times) * per_time)
-        readings, health = map_paths(Record(schedule), solver, as_key(seed), chunks)
-
-        def audit(evidence: tuple[Health, list[np.ndarray]]) -> None:
-            for limit, value in zip(pending, evidence[1], strict=True):
-                limit.allowed.check(limit.name, value)
-            evidence[0].report(solver.grid)
-
-        if check:
-            readings = audited(readings, audit, (health, [limit.value for limit in pending]))
-        # These are views with the paths adjacent, so NumPy sums over them pairwise.
-        fields = {name: arrays_for(rows).moveaxis(rows, -1, 0) for name, rows in readings.items()}
-        if outputs.groups:
-            names = [name for name, *_ in outputs.groups]
-            fields["groups"] = {name: fields["groups"][..., i] for i, name in enumerate(names)}
-        return Run(
-            times=np.array(schedule.times),
-            failure_time=health.failure_time(solver.grid),
-            ages=np.array(outputs.ages) if outputs.ages else None,
-            **fields,
-        )
+        plan = Simulation.of(model, start, times, paths, dt, dtype, ages, age_groups, chunk_size)
+        if save_to is not None:
+            check_kind("save_to", save_to, (str, os.PathLike), "the name of a folder")
+            refuse_tracing((plan.solver, seed), "save_to", "leave it out")
+            return save_paths(plan, as_key(seed), Path(save_to), progress, check)
+        if not is_compiling():  # where the compiler drops what the caller does not use
+            remedy = "use sp.summarise for their statistics, or save_to= to write them to disk"
+            check_memory(plan.size, plan.request, remedy)
+        results = map_paths(plan.kernel, plan.solver, as_key(seed), plan.chunks, progress)
+        return plan.as_run(results, check)

@@ -145,12 +145,8 @@ def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
 
 def run_filter(job: Any, key: Any, run: tuple[int, int]) -> Filtered:
     kernel, inputs, counts = job
-    compiled = tuned(_call, jax.default_backend())
-    return jax.device_get(compiled(kernel, 0, 0, inputs, counts, key, np.array(run, np.uint32)))
-
-
-def _call(kernel: Filter, _size: int, _count: int, *arguments: Any) -> Filtered:
-    return kernel(*arguments)
+    words = np.array(run, np.uint32)
+    return jax.device_get(tuned(Filter.__call__)(kernel, inputs, counts, key, words))
 
 
 def conclude(

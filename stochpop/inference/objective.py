@@ -114,16 +114,14 @@ class Objective:
 
     def slope(self, point: Point, run: int = 0, share: float = 1.0) -> tuple[float, Point]:
         """The value and the gradient, from the earliest `share` of the counts."""
-        compiled, total, slopes = tuned(_differentiate, jax.default_backend()), 0.0, []
+        compiled, total, slopes = tuned(_differentiate), 0.0, []
         for number, (kernel, inputs, counts) in enumerate(self._jobs(point)):
             if share < 1:
                 counted = self.series[number].counted
                 early = counted.cumsum() <= np.ceil(share * counted.sum())
                 counts = {name: np.where(early, each, np.nan) for name, each in counts.items()}
             runs = np.array([number, run], np.uint32)
-            value, slope = compiled(
-                kernel, self._moving[number], 0, inputs, counts, self._key, runs
-            )
+            value, slope = compiled((kernel, self._moving[number]), inputs, counts, self._key, runs)
             total += float(value)
             slopes.append(slope)
         gradient = np.asarray(self._chain(point.astype(self.dtype), slopes), float)
@@ -177,9 +175,9 @@ def _chosen(inputs: Inputs, moving: tuple[bool, ...]) -> list[Array]:
 
 
 def _differentiate(
-    kernel: Filter, moving: tuple[bool, ...], _count: int, inputs: Inputs, *arguments: Any
+    program: tuple[Filter, tuple[bool, ...]], inputs: Inputs, *arguments: Any
 ) -> tuple[Array, list[Array]]:
-    leaves, structure = jax.tree.flatten(inputs)
+    (kernel, moving), (leaves, structure) = program, jax.tree.flatten(inputs)
 
     def total(chosen: list[Array]) -> Array:
         new = iter(chosen)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import in_precision
 from stochpop.core.tracing import is_traced, replace
-from stochpop.ensemble.chunks import cores
+from stochpop.ensemble.workers import in_order, workers
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import SIZES, Inputs
 from stochpop.inference.observations import Observation
@@ -149,15 +148,5 @@ def set_up(
 
 
 def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`work(item)` for each. Filters are independent, so each gets a core to itself."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def in_callers_context(item: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return work(item)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        try:
-            return list(pool.map(in_callers_context, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    """`work(item)` for each. Filters are independent, so each gets a core or a device to itself."""
+    return list(in_order(work, list(items), workers() - 1))

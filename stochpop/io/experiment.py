@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from stochpop.analysis.demography import demography
-from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole, check_kind
+from stochpop.core.checks import (
+    FINITE,
+    POSITIVE,
+    as_fixed,
+    as_increasing,
+    as_whole,
+    check_format,
+    check_kind,
+)
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import replace
+from stochpop.io.overrides import overridden
 from stochpop.io.text import read_text
 from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
 from stochpop.models.age import AgeModel
@@ -22,7 +32,9 @@ from stochpop.models.starts import History, Start
 FORMAT = 1
 _MOST_TIMES = 10**7
 _SETTINGS = ("paths", "seed", "dt", "dtype")
-_TABLES = ("output", "extinction", "persistence", "data", "observation", "fit")  # tasks read these
+# The tasks read these.
+_TABLES = ("output", "extinction", "persistence", "sweep", "data", "observation", "fit")
+_KEYS = ["format", "title", "time_unit", "model", "noise", "start", "times", *_SETTINGS, *_TABLES]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,23 +54,29 @@ class Experiment:
     text: str = dataclasses.field(repr=False)
 
 
-def read_experiment(path: str | os.PathLike[str]) -> Experiment:
-    """Read a TOML experiment file. Nothing in it is run as code."""
+def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = ()) -> Experiment:
+    """Read a TOML experiment file. Nothing in it is run as code.
+
+    Args:
+        path: The file.
+        overrides: Changes such as "model.fecundity=4", as `--set` takes them.
+    """
+    check_kind("overrides", overrides, (list, tuple), 'a list such as ["paths=1000"]')
     text = read_text(Path(path))
     try:
-        return parse_experiment(text)
+        return parse_experiment(text, overrides)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def parse_experiment(text: str) -> Experiment:
+def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     try:
+        text = overridden(text, overrides, _KEYS)
         file = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"this is not valid TOML: {error}; correct that place.") from None
     check_format(file.get("format", 1), FORMAT)
-    known = ["format", "title", "time_unit", "model", "noise", "start", "times"]
-    check_keys("", file, [*known, *_SETTINGS, *_TABLES])
+    check_keys("", file, _KEYS)
     for key in ("model", "start", "times"):
         if key not in file:
             raise InputError(f"{key} is missing; add it, and keep plain keys above all tables.")
@@ -78,26 +96,31 @@ def parse_experiment(text: str) -> Experiment:
     )
 
 
-def check_format(version: Any, newest: int) -> None:
-    if as_whole("format", version, 1, 2**31) > newest:
-        raise InputError(
-            f"format = {version} is newer than the {newest} that this stochpop reads; upgrade it."
-        )
-
-
 def read_series(name: str, value: Any) -> Float[np.ndarray, " n"]:
-    """A list of increasing numbers, or a table of their start, stop and step."""
+    """A list of increasing numbers, or a table of their start, stop, and step or count."""
     return call(name, value, _even) if isinstance(value, dict) else as_increasing(name, value)
 
 
-def _even(start: Any, stop: Any, step: Any) -> Float[np.ndarray, " n"]:
-    start, stop = as_fixed("start", start, FINITE), as_fixed("stop", stop, FINITE)
-    step = as_fixed("step", step, POSITIVE)
-    if stop < start:
+def _even(
+    start: Any, stop: Any, step: Any = None, count: Any = None, log: Any = False
+) -> Float[np.ndarray, " n"]:
+    check_kind("log", log, bool, "true or false")
+    start = as_fixed("start", start, POSITIVE if log else FINITE)
+    if (stop := as_fixed("stop", stop, FINITE)) < start:
         raise InputError(f"stop = {stop:g} is before start = {start:g}; swap them.")
-    if (stop - start) / step > _MOST_TIMES:
-        raise InputError(f"step = {step:g} gives more than {_MOST_TIMES:,} values; raise it.")
-    return np.append(start + step * np.arange(np.ceil((stop - start) / step - 1e-9)), stop)
+    if (step is None) == (count is None) or (log and count is None):
+        raise InputError("give either a step or a count; log = true needs a count.")
+    if count is not None:
+        values = (np.geomspace if log else np.linspace)(
+            start, stop, as_whole("count", count, 2, _MOST_TIMES)
+        )
+    else:
+        step = as_fixed("step", step, POSITIVE)
+        if (stop - start) / step > _MOST_TIMES:
+            raise InputError(f"step = {step:g} gives more than {_MOST_TIMES:,} values; raise it.")
+        values = np.append(start + step * np.arange(np.ceil((stop - start) / step - 1e-9)), stop)
+    # So that three steps of 0.1 are the 0.3 that a user will look up.
+    return np.array([float(f"{value:.15g}") for value in values])
 
 
 def _noise(tables: Any) -> Any:

@@ -23,6 +23,7 @@ class Outcome:
     text: str
     headline: dict[str, Any]  # for --json
     files: Mapping[str, bytes] = dataclasses.field(default_factory=dict)  # and these too
+    saved_paths: bool = False  # whether the folder's saved paths are this task's
 
 
 def label_time(ax: Axes, experiment: Experiment) -> None:

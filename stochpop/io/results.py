@@ -3,37 +3,37 @@
 import io
 import json
 import os
-import platform
 import tempfile
-from importlib import metadata
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-import stochpop
+from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
-from stochpop.io.experiment import check_format
+from stochpop.core.files import PARTIAL, write_file, writing
+from stochpop.core.versions import versions
+from stochpop.ensemble import saved
 from stochpop.io.outcome import Outcome
 
 FORMAT = 1
+CHECKPOINT = "checkpoint.bin"
 _DATASET, _SUMMARY = "results.nc", "summary.csv"
 _FIGURES = (
     *("fan_chart", "age_time", "age_profile"),
-    *("risk_curve", "long_run_distribution"),
+    *("risk_curve", "long_run_distribution", "sweep"),
     *("filtered", "simulated", "convergence", "profiles"),
 )
-_FILES = (_DATASET, _SUMMARY, "fit.json", *(f"{name}.png" for name in _FIGURES))
+_IMAGES = [f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")]
+_FILES = (_DATASET, _SUMMARY, "fit.json", *_IMAGES)
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse now what would be refused after a long run."""
-    nearest = next(
-        each for each in (folder.absolute(), *folder.absolute().parents) if each.exists()
-    )
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"--out {folder} is not a folder that can be written to; choose another.")
+def check_no_results(folder: Path, overwrite: bool) -> None:
     present = [name for name in _FILES if os.path.lexists(folder / name)]
+    present += [saved.FOLDER] if saved.holds_paths(folder / saved.FOLDER) else []
     if present and not overwrite:
         raise InputError(
             f"--out {folder} already holds {', '.join(present)}; "
@@ -41,29 +41,27 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         )
 
 
-def write_results(outcome: Outcome, folder: Path, overwrite: bool) -> list[Path]:
+def write_results(outcome: Outcome, folder: Path) -> list[Path]:
     """Everything is written aside first, so a failure leaves what was there as it was."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        aside = tempfile.TemporaryDirectory(prefix=".partial-", dir=folder)
-        with aside as name:
-            written = _write(outcome, Path(name))
-            check_folder(folder, overwrite)
-            # The dataset goes first and comes last, so that its presence vouches for the rest.
-            for old in _FILES:
-                (folder / old).unlink(missing_ok=True)
-            return [file.replace(folder / file.name) for file in reversed(written)][::-1]
-    except OSError as error:
-        raise OSError(
-            f"the results could not be written to {folder} ({error.strerror or error}); "
-            "free some space or choose another folder."
-        ) from error
+    contents = dict(_contents(outcome))
+    with (
+        writing("the results", folder),
+        tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder) as aside,
+    ):
+        for name, content in contents.items():
+            write_file(Path(aside, name), content)
+        # The dataset goes first and comes last, so that its presence vouches for the rest.
+        for old in _FILES:
+            (folder / old).unlink(missing_ok=True)
+        if not outcome.saved_paths:
+            saved.remove_paths(folder / saved.FOLDER)
+        for name in reversed(contents):
+            Path(aside, name).replace(folder / name)
+    return [folder / name for name in (*contents, *[saved.FOLDER] * outcome.saved_paths)]
 
 
-def _write(outcome: Outcome, folder: Path) -> list[Path]:
+def _contents(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     experiment = outcome.experiment
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
-    versions |= {"stochpop": stochpop.__version__, "python": platform.python_version()}
     dataset = outcome.dataset.assign_attrs(
         format_version=FORMAT,
         task=outcome.task,
@@ -71,28 +69,28 @@ def _write(outcome: Outcome, folder: Path) -> list[Path]:
         time_unit=experiment.time_unit,
         experiment=experiment.text,
         seed=int(experiment.settings["seed"]),
-        versions=json.dumps(versions),
+        versions=json.dumps(versions()),
     )
     # Python, unlike HDF5, reports a full disk cleanly, so the bytes are made in memory.
     with dataset.to_netcdf(engine="h5netcdf") as view:
         netcdf = bytes(view)
-    contents = {
-        _DATASET: netcdf,
-        _SUMMARY: outcome.summary.to_csv(index=False, float_format="%.10g").encode(),
-        **outcome.files,
-    }
+    yield _DATASET, netcdf
+    yield _SUMMARY, outcome.summary.to_csv(index=False, float_format="%.10g").encode()
+    yield from outcome.files.items()
     for name, draw in outcome.figures.items():
-        figure, image = Figure(figsize=(7, 4.2), layout="constrained"), io.BytesIO()
-        draw(figure)
-        figure.suptitle(experiment.title, parse_math=False)
-        figure.savefig(image, format="png", dpi=150)
-        contents[f"{name}.png"] = image.getvalue()
-    for name, content in contents.items():
-        with open(folder / name, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-    return [folder / name for name in contents]
+        yield from _images(name, draw, experiment.title)
+
+
+def _images(name: str, draw: Callable[[Figure], Any], title: str) -> Iterator[tuple[str, bytes]]:
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    draw(figure)
+    figure.suptitle(title, parse_math=False)
+    for ending, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+        image = io.BytesIO()
+        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default kind
+            figure.savefig(image, format=ending, dpi=200, metadata=metadata)
+        figure.set_layout_engine("none")  # it is laid out now, which is most of the time
+        yield f"{name}.{ending}", image.getvalue()
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -102,6 +100,8 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     as JSON, and the `format_version`.
     """
     file = Path(path) / _DATASET if Path(path).is_dir() else Path(path)
+    if not file.exists() and file.with_name(CHECKPOINT).exists():
+        raise InputError(f"the run in {file.parent} has not finished; run its command again.")
     if not file.exists():
         raise InputError(f"{file} does not exist; give the folder that was passed to --out.")
     try:

@@ -1,123 +1,177 @@
 """The `[extinction]` and `[persistence]` tables of an experiment file."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
-from stochpop.analysis.estimate import Estimate
+from stochpop.analysis.estimate import Estimate, variables_of
 from stochpop.analysis.extinction import extinction
 from stochpop.analysis.growth import critical_value, growth_rate
-from stochpop.analysis.long_run import long_run
+from stochpop.analysis.long_run import LongRun, long_run
 from stochpop.analysis.zero_density import is_open
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
-from stochpop.core.errors import warn
+from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
-from stochpop.io.vocabulary import call
+from stochpop.io.sweep_task import Repeated
 from stochpop.plots.risks import long_run_distribution, risk_curve
 
-# The columns of the table of statistics, and their names in a dataset.
-_BY_STATISTIC = {field.name: f"statistic_{field.name}" for field in dataclasses.fields(Estimate)}
 
+@dataclasses.dataclass
+class ExtinctionTask:
+    experiment: Experiment
+    threshold: Any
+    of: str = "total"
+    method: str = "direct"
+    sensitivities: Any = False
+    log: bool | None = None
 
-def assess_extinction(experiment: Experiment, progress: bool) -> Outcome:
-    def run(
-        threshold: Any,
-        of: str = "total",
-        method: str = "direct",
-        sensitivities: Any = False,
-        log: bool | None = None,
-    ) -> Any:
-        check_kind("log", log, (bool, type(None)), "true or false")
-        check_kind("sensitivities", sensitivities, (bool, list), "true, or a list of parameters")
-        names = [] if isinstance(sensitivities, bool) else sensitivities
-        model, start = experiment.model, experiment.start
-        for name in names:
-            find_parameter({"model": model, "start": start}, name)
-        options = {"threshold": threshold, "of": of, "method": method, **experiment.settings}
-        risk = extinction(model, start, experiment.times, **options, progress=progress)
-        if sensitivities and not 0 < risk.probability[-1] < 1:
-            warn(f"the risk is {risk.probability[-1]:g}, so there are no sensitivities.")
-            sensitivities = False
-        return risk, risk.sensitivities(*names) if sensitivities else None, log
-
-    risk, slopes, log = call("extinction", experiment.tables["extinction"], run)
-    statistics = {
-        name: getattr(risk, name)
-        for name in ("median_time", "restricted_mean_time", "expected_minimum")
-    }
-    summary, text = risk.summary(), repr(risk)
-    labels = {"watched": risk.of, "method": risk.method, "paths": risk.paths, "note": risk.note}
-    dataset = risk.to_xarray().merge(_table(statistics).to_xarray().rename(_BY_STATISTIC))
-    dataset = dataset.assign_attrs(labels, extinction_threshold=risk.threshold)
-    headline = {
-        **labels,
-        "threshold": risk.threshold,
-        "seed": experiment.settings["seed"],
-        **summary.iloc[-1].to_dict(),
-        **{name: estimate.as_dict() for name, estimate in statistics.items()},
-    }
-    if slopes is not None:
-        dataset["sensitivity"] = (("parameter", "measure"), slopes.to_numpy())
-        dataset = dataset.assign_coords(parameter=list(slopes.index), measure=list(slopes))
-        headline["sensitivities"] = slopes.to_dict("index")
-        text += f"\nSensitivities of that risk:\n{slopes.to_string(float_format='{:.3g}'.format)}"
-
-    def draw(figure: Figure) -> None:
-        label_time(risk_curve(risk, log=log, ax=figure.add_subplot()), experiment)
-
-    figures = {"risk_curve": draw}
-    return Outcome(experiment, "extinction", dataset, summary, figures, text, for_json(headline))
-
-
-def assess_persistence(experiment: Experiment, progress: bool) -> Outcome:
-    model, settings = experiment.model, experiment.settings
-
-    def run(
-        burn_in: Any = None,
-        of: str = "total",
-        above: Any = None,
-        critical: Any = (),
-        log: bool = False,
-    ) -> Any:
-        check_kind("log", log, bool, "true or false")
-        check_kind("critical", critical, (list, tuple), 'a list of parameters, such as ["sigma"]')
-        levels: Any = (
-            [] if above is None else np.atleast_1d(as_fixed("above", above, POSITIVE, (0, 1)))
+    def __post_init__(self) -> None:
+        check_kind("log", self.log, (bool, type(None)), "true or false")
+        check_kind(
+            "sensitivities", self.sensitivities, (bool, list), "true, or a list of parameters"
         )
-        rates = {} if is_open(model) else {"growth_rate": growth_rate(model, **settings)}
-        rates |= {f"critical_{name}": critical_value(model, name, **settings) for name in critical}
-        options = {"burn_in": burn_in, "of": of, "progress": progress, **settings}
-        result = long_run(model, experiment.start, experiment.times[-1], **options)
-        shares = {f"share_above_{level:g}": result.share_above(level) for level in levels}
-        return rates | shares, result, log
+        self.names = [] if isinstance(self.sensitivities, bool) else self.sensitivities
+        for name in self.names:
+            find_parameter({"model": self.experiment.model, "start": self.experiment.start}, name)
+        self.options = {"threshold": self.threshold, "of": self.of, "method": self.method}
+        self.options |= self.experiment.settings
 
-    asked, result, log = call("persistence", experiment.tables["persistence"], run)
-    statistics = asked | {"mean": result.mean, "median": result.quantile(0.5)}
-    statistics |= {"period": result.period} if result.period else {}
-    summary = _table(statistics)
-    labels = {"watched": result.of, "paths": result.paths}
-    dataset = result.distribution(log=log).rename_axis("bin").to_xarray()
-    dataset = dataset.merge(summary.to_xarray().rename(_BY_STATISTIC))
-    dataset = dataset.assign_attrs(labels, settled=int(result.settled))
-    headline = {**labels, "seed": settings["seed"], "settled": result.settled, "period": None}
-    headline |= {name: estimate.as_dict() for name, estimate in statistics.items()}
-    text = "\n".join([repr(result), *(f"{name}: {value}" for name, value in asked.items())])
+    def repeated(self) -> Repeated:
+        if self.sensitivities:
+            raise InputError("extinction.sensitivities cannot be swept; set it to false.")
+        arguments = (self.experiment.start, self.experiment.times)
+        return Repeated(extinction, arguments, self.options, "probability", bool(self.log))
 
-    def draw(figure: Figure) -> None:
-        long_run_distribution(result, log=log, ax=figure.add_subplot())
+    def carry_out(self, folder: Path, progress: bool) -> Outcome:
+        experiment = self.experiment
+        problem = (experiment.model, experiment.start, experiment.times)
+        risk = extinction(*problem, **self.options, progress=progress)
+        summary, text = risk.summary(), repr(risk)
+        labels = {"of": risk.of, "method": risk.method, "paths": risk.paths, "note": risk.note}
+        dataset = risk.to_xarray().assign_attrs(labels, extinction_threshold=risk.threshold)
+        headline = {
+            **labels,
+            "threshold": risk.threshold,
+            "seed": experiment.settings["seed"],
+            **summary.iloc[-1].to_dict(),
+            **_as_dictionaries(risk._estimates()),
+        }
+        if self.sensitivities and not 0 < risk.probability[-1] < 1:
+            warn(f"the risk is {risk.probability[-1]:g}, so there are no sensitivities.")
+        elif self.sensitivities:
+            slopes = risk.sensitivities(*self.names)
+            dataset["sensitivity"] = (("parameter", "measure"), slopes.to_numpy())
+            dataset = dataset.assign_coords(parameter=list(slopes.index), measure=list(slopes))
+            headline["sensitivities"] = slopes.to_dict("index")
+            text += (
+                f"\nSensitivities of that risk:\n{slopes.to_string(float_format='{:.3g}'.format)}"
+            )
 
-    figures = {"long_run_distribution": draw}
-    return Outcome(
-        experiment, "persistence", dataset, summary.reset_index(), figures, text, for_json(headline)
-    )
+        def draw(figure: Figure) -> None:
+            label_time(risk_curve(risk, log=self.log, ax=figure.add_subplot()), experiment)
+
+        figures = {"risk_curve": draw}
+        return Outcome(
+            experiment, "extinction", dataset, summary, figures, text, for_json(headline)
+        )
 
 
-def _table(statistics: dict[str, Estimate]) -> pd.DataFrame:
-    rows = {name: estimate.as_dict() for name, estimate in statistics.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(_BY_STATISTIC))
-    return table.rename_axis("statistic")
+@dataclasses.dataclass
+class PersistenceTask:
+    experiment: Experiment
+    method: str = "auto"
+    horizon: Any = None
+    critical: Any = ()
+    long_run: bool = True
+    burn_in: Any = None
+    of: str = "total"
+    above: Any = None
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        check_kind("log", self.log, bool, "true or false")
+        check_kind("long_run", self.long_run, bool, "true or false")
+        check_kind(
+            "critical", self.critical, (list, tuple), 'a list of parameters, such as ["sigma"]'
+        )
+        above = [] if self.above is None else as_fixed("above", self.above, POSITIVE, (0, 1))
+        self.levels = np.atleast_1d(above)
+        if not self.long_run and (self.above is not None or self.burn_in is not None):
+            raise InputError("above and burn_in belong to the long run; remove long_run = false.")
+        self.growth = {"method": self.method, "horizon": self.horizon}
+        self.has_growth = not (self.long_run and is_open(self.experiment.model))
+
+    def repeated(self) -> Repeated:
+        settings = self.experiment.settings
+        if not (self.long_run or self.critical):
+            return Repeated(growth_rate, (), self.growth | settings, "growth_rate", False)
+
+        def persistence(
+            model: Any,
+            start: Any,
+            seed: Any,
+            paths: Any = None,
+            dt: Any = None,
+            progress: bool = False,
+        ) -> Any:
+            given = {key: each for key, each in (("paths", paths), ("dt", dt)) if each is not None}
+            asked, result = self._assess(model, start, settings | given | {"seed": seed}, progress)
+            return asked | ({"long_run": result} if result else {})
+
+        options = {key: each for key, each in settings.items() if key != "dtype"}
+        plot = "growth_rate" if self.has_growth else f"{self.of}_mean"
+        return Repeated(persistence, (self.experiment.start,), options, plot, False)
+
+    def carry_out(self, folder: Path, progress: bool) -> Outcome:
+        experiment, settings = self.experiment, self.experiment.settings
+        statistics, result = self._assess(experiment.model, experiment.start, settings, progress)
+        lines = [f"{name}: {value}" for name, value in statistics.items()]
+        dataset, figures = xr.Dataset(variables_of(statistics)), {}
+        headline = {"seed": settings["seed"]}
+        if result is not None:
+            labels = {"of": result.of, "paths": result.paths}
+            dataset = dataset.merge(
+                result.distribution(log=self.log).rename_axis("bin").to_xarray()
+            )
+            dataset = dataset.assign(result._variables()).assign_attrs(labels)
+            statistics |= {"mean": result.mean, "median": result.quantile(0.5)}
+            statistics |= {"period": result.period} if result.period else {}
+            headline |= {**labels, "settled": result.settled, "period": None}
+            lines.insert(0, repr(result))
+            figures["long_run_distribution"] = lambda figure: long_run_distribution(
+                result, log=self.log, ax=figure.add_subplot()
+            )
+        rows = _as_dictionaries(statistics)
+        summary = (
+            pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic").reset_index()
+        )
+        text = "\n".join(lines)
+        return Outcome(
+            experiment, "persistence", dataset, summary, figures, text, for_json(headline | rows)
+        )
+
+    def _assess(
+        self, model: Any, start: Any, settings: dict[str, Any], progress: bool
+    ) -> tuple[dict[str, Estimate], LongRun | None]:
+        options = self.growth | settings
+        asked: dict[str, Estimate] = (
+            {"growth_rate": growth_rate(model, **options)} if self.has_growth else {}
+        )
+        asked |= {f"critical_{it}": critical_value(model, it, **options) for it in self.critical}
+        if not self.long_run:
+            return asked, None
+        options = {"burn_in": self.burn_in, "of": self.of, "progress": progress, **settings}
+        result = long_run(model, start, self.experiment.times[-1], **options)
+        return asked | {f"share_above_{it:g}": result.share_above(it) for it in self.levels}, result
+
+
+def _as_dictionaries(estimates: dict[str, Estimate]) -> dict[str, Any]:
+    fields = [field.name for field in dataclasses.fields(Estimate)]
+    return {name: {key: getattr(each, key) for key in fields} for name, each in estimates.items()}

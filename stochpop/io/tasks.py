@@ -1,20 +1,24 @@
 """Choosing the task that an experiment file asks of `stochpop run`."""
 
+from pathlib import Path
+
 from stochpop.core.errors import InputError
-from stochpop.io.ensemble_task import simulate_ensemble
+from stochpop.io.ensemble_task import EnsembleTask
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome
-from stochpop.io.risk_tasks import assess_extinction, assess_persistence
+from stochpop.io.risk_tasks import ExtinctionTask, PersistenceTask
+from stochpop.io.sweep_task import carry_out_sweep
+from stochpop.io.vocabulary import call
 
-_TASKS = {
-    "output": simulate_ensemble,
-    "extinction": assess_extinction,
-    "persistence": assess_persistence,
-}
+# A task's fields are the keys of its table.
+_TASKS = {"output": EnsembleTask, "extinction": ExtinctionTask, "persistence": PersistenceTask}
 
 
-def carry_out(experiment: Experiment, progress: bool) -> Outcome:
-    asked = [name for name in _TASKS if name in experiment.tables] or ["output"]
-    if len(asked) > 1:
-        raise InputError(f"[{asked[0]}] and [{asked[1]}] are two tasks; give each its own file.")
-    return _TASKS[asked[0]](experiment, progress)
+def carry_out(experiment: Experiment, folder: Path, progress: bool) -> Outcome:
+    name, *others = [name for name in _TASKS if name in experiment.tables] or ["output"]
+    if others:
+        raise InputError(f"[{name}] and [{others[0]}] are two tasks; give each its own file.")
+    task = call(name, experiment.tables.get(name, {}), _TASKS[name], True, experiment=experiment)
+    if "sweep" in experiment.tables:
+        return carry_out_sweep(experiment, task.repeated(), progress)
+    return task.carry_out(folder, progress)

@@ -20,6 +20,8 @@ from stochpop.core.tracing import is_traced
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
+MOST_PATHS = 2**32 - 1  # a path's number is one word of the counter
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 

@@ -8,3 +8,5 @@ from .fits import simulated_counts as simulated_counts
 from .mortality import mortality_fit as mortality_fit
 from .risks import long_run_distribution as long_run_distribution
 from .risks import risk_curve as risk_curve
+from .sweeps import heat_map as heat_map
+from .sweeps import response_curve as response_curve

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 DARK = "#08306b"
 BAND = "#4292c6"
 ACCENT = "#d55e00"
+COLOUR_MAP = "cividis"
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,11 @@ from stochpop.solvers.founders import Founders, found
 from stochpop.solvers.stage import StageSolver
 from stochpop.solvers.undelayed import UndelayedSolver
 
-# Under jit every range of delays is compiled, so there the ranges are few and wide.
-_TRACED_RATIO = 8
+# Under jit and in a sweep each range of delays is compiled, so the ranges are few and wide.
+DELAY_RATIO = 8
+
+# The least and the greatest of the maturation times that are to share one compilation.
+shared_delays: ContextVar[tuple[float, float] | None] = ContextVar("shared_delays", default=None)
 
 
 def step_for(model: StageModel, dt: float) -> float:
@@ -59,6 +63,9 @@ def set_up(
         founders, limits = found(start, model, grid, 0)
         solver = UndelayedSolver(model, grid, founders)
     else:
+        shared = shared_delays.get()
+        if shared and shared[0] <= bounds.min() and bounds.max() <= shared[1]:
+            bounds = np.array(shared)
         steps = bounds.astype(float) / grid.dt
         shortest, longest = (max(1, int(each * (1 + 1e-15))) for each in (steps.min(), steps.max()))
         founders, limits = found(start, model, grid, (longest + 1) * grid.dt)
@@ -76,9 +83,9 @@ def _delayed(
 
 
 def _for_any_delay(model: StageModel, founders: Founders, grid: Grid) -> SolverChoice:
-    bounds = [1, _TRACED_RATIO]
+    bounds = [1, DELAY_RATIO]
     while bounds[-1] <= grid.steps:
-        bounds.append(bounds[-1] * _TRACED_RATIO)
+        bounds.append(bounds[-1] * DELAY_RATIO)
     solvers: list[Solver] = [UndelayedSolver(model, grid, founders)]
     for shortest, longest in itertools.pairwise(bounds):
         solvers.append(_delayed(model, founders, grid, shortest, longest))

@@ -17,7 +17,7 @@ from tests import cases
 
 SHIPPED = (cases.CHECKOUT / "experiments/nicholson.toml").read_text()
 SMALL = SHIPPED.replace("paths = 10000", "paths = 200").replace("stop = 300", "stop = 30")
-FILES = ["fan_chart.png", "results.nc", "summary.csv"]
+FILES = ["fan_chart.pdf", "fan_chart.png", "results.nc", "summary.csv"]
 
 
 @pytest.fixture
@@ -128,7 +128,10 @@ def test_damaged_and_newer_results_are_refused(run, tmp_path):
 def test_an_age_experiment_keeps_its_densities_and_groups(run, tmp_path):
     text = (cases.CHECKOUT / "experiments/migration.toml").read_text()
     assert run(text.replace("paths = 500", "paths = 4"))[0] == 0
-    assert list(listing(tmp_path)) == ["age_profile.png", "age_time.png", *FILES]
+    assert (
+        list(listing(tmp_path))
+        == [f"age_{name}.{end}" for name in ("profile", "time") for end in ("pdf", "png")] + FILES
+    )
     results = sp.load_results(tmp_path / "out")
     children = results.density.sel(age=slice(0, 15)).integrate("age")
     np.testing.assert_allclose(children, results.groups.sel(group="children"), rtol=0.005)

@@ -135,17 +135,18 @@ def test_a_path_depends_only_on_the_seed_and_its_number(monkeypatch):
 
     whole = totals(paths=5000, seed=1)
     np.testing.assert_allclose(totals(paths=10, seed=1, chunk_size=3), whole[:10], rtol=1e-5)
-    monkeypatch.setattr("stochpop.ensemble.chunks.cores", lambda: 7)
+    monkeypatch.setattr("stochpop.ensemble.workers.cores", lambda: 7)
     np.testing.assert_array_equal(totals(paths=4500, seed=1), whole[:4500])
     assert len(np.unique(whole, axis=0)) == len(whole)
     assert not np.isin(totals(paths=5000, seed=2**32 + 1)[:, 0], whole[:, 0]).mean() > 0.01
 
 
-def test_the_kernel_lowers_for_cuda():
-    def final(model):
-        return sp.simulate(model, CANNIBALISM_START, TIMES, paths=8, check=False).total
+def test_without_the_check_a_compiled_run_has_no_call_to_the_host():
+    def lowered(check):
+        def final(seed):
+            return sp.simulate(linear(), CANNIBALISM_START, TIMES, seed=seed, check=check).total
 
-    model = cannibalism(sp.Brownian(0.2) + sp.Poisson(0.1, -0.5) + sp.GammaRecruitment(1))
-    leaves, structure = jax.tree.flatten(model)
-    compiled = jax.jit(lambda leaves: final(jax.tree.unflatten(structure, leaves)))
-    assert "callback" not in jax.export.export(compiled, platforms=["cuda"])(leaves).mlir_module()
+        return jax.jit(final).lower(0).as_text()
+
+    assert "callback" in lowered(True)
+    assert "callback" not in lowered(False)

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 
@@ -52,3 +53,11 @@ def test_mistakes_are_named_before_the_run(tmp_path, capsys, edits, message):
     status, report = run(tmp_path, capsys, "extinction", edits=edits)
     assert status == 2
     assert message in report["error"]
+
+
+def test_a_formula_in_a_file_is_held_at_zero_density(tmp_path, capsys):
+    crowded = 'adult_mortality = { kind = "linear", base = 0.175, adults = 1e-3 }'
+    edits = {"adult_mortality = 0.175": crowded, "burn_in = 500": "long_run = false"}
+    edits |= {"above = [1000, 10000]": "", '["sigma", "adult_mortality"]': "[]"}
+    rate = run(tmp_path, capsys, "persistence", edits)[1]["growth_rate"]["value"] + 0.1**2 / 2
+    assert rate + 0.175 == pytest.approx(8 * math.exp(-(0.02 + rate) * 15))

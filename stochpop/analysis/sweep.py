@@ -1,0 +1,93 @@
+"""The entry point for sweeps."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stochpop.analysis.sweep_points import Points, as_rows
+from stochpop.analysis.sweep_runner import Runner
+from stochpop.core.checks import check_kind
+from stochpop.core.errors import InputError, warn
+from stochpop.core.tracing import refuse_tracing
+from stochpop.ensemble.folding import fold
+from stochpop.ensemble.room import check_memory
+from stochpop.ensemble.tallies import Tally
+from stochpop.ensemble.workers import workers
+from stochpop.models.base import Model
+from stochpop.noise.generator import as_key
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BATCH_PATHS = 2**13
+
+
+def sweep(
+    function: Callable[..., Any],
+    model: Model,
+    /,
+    *arguments: Any,
+    grid: Mapping[str, Any] | None = None,
+    points: Any = None,
+    common_random_numbers: bool = True,
+    progress: bool = False,
+    **options: Any,
+) -> "xr.Dataset":
+    """`function(model, *arguments, **options)` at many values of the parameters, as one dataset.
+
+    `sp.sweep(sp.extinction, model, start, times, threshold=20, grid={"sigma": [0.1, 0.2]})`
+
+    Args:
+        function: `summarise`, `simulate`, `extinction`, `growth_rate`, `long_run` or another
+            function of a model. Your own may return numbers, estimates or a dictionary of them.
+        model, arguments, options: What the function is given.
+        grid: Names with their values, of which every combination is run. A name is that of a
+            parameter of the model or the start, or of an option such as `threshold`.
+        points: In place of a grid, one point after another: names with lists of one length, a
+            list of dictionaries, or a table.
+        common_random_numbers: Whether all points have the same seed, which makes differences
+            between them much less noisy. If not, each has its own, kept as `seed`.
+        progress: Whether to show a progress bar on standard error.
+    """
+    check_kind("function", function, Callable, "one such as sp.extinction, before the model")
+    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_kind("common_random_numbers", common_random_numbers, bool, "true or false")
+    refuse_tracing((model, arguments, options), "sweep", "use jax.vmap over simulate there")
+    if options.get("save_to") is not None:
+        raise InputError("save_to cannot take the points of a sweep; loop over them instead.")
+    where = Points.of(grid, points)
+    seeds = None if common_random_numbers else _own_seeds(function, options, where.count)
+    runner = Runner(function, (model, *arguments), options, where, seeds)
+    order = np.argsort(runner.families, kind="stable")
+
+    def work(part: range) -> Tally:
+        results = list(runner.run(order[part.start : part.stop], progress and not runner.by_point))
+        if part.start == 0:
+            size = sum(np.asarray(values).nbytes for _, values in results[0].values())
+            remedy = "ask for fewer points or times, or sweep summarise in place of simulate"
+            check_memory(3 * size * where.count, f"the results of {where.count:,} points", remedy)
+        return as_rows(results)
+
+    batch = int(min(_BATCH_PATHS // max(runner.paths, 1024), where.count // (4 * workers())))
+    identity = (runner.name, runner.call.arguments, where.axes, seeds)
+    at_once = max(batch, runner.width) if runner.by_point else None
+    dataset = where.dataset(fold(work, where.count, at_once, identity, progress, "points"), order)
+    if seeds is not None:
+        dataset.coords["seed"] = (tuple(where.sizes), seeds.reshape(*where.sizes.values()))
+    warned = np.flatnonzero(dataset["warning"].values)
+    if not len(warned):
+        return dataset.drop_vars("warning")
+    warn(
+        f"{len(warned):,} of {where.count:,} points gave a warning, which is kept as `warning`. "
+        f"At {where.describe(warned[0])}, {dataset['warning'].values.flat[warned[0]]}"
+    )
+    return dataset
+
+
+def _own_seeds(function: Callable[..., Any], options: dict[str, Any], count: int) -> np.ndarray:
+    if "seed" not in inspect.signature(function).parameters:
+        raise InputError("common_random_numbers = False needs a function with a seed; add one.")
+    sequence = np.random.SeedSequence(np.asarray(as_key(options.get("seed", 0))).tolist())
+    return (sequence.generate_state(count, np.uint64) >> 1).astype(np.int64)

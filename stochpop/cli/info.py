@@ -1,0 +1,74 @@
+"""`stochpop info`: what will run the paths."""
+
+import contextlib
+import os
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from stochpop.core.errors import warn
+from stochpop.core.printing import in_bytes
+from stochpop.core.versions import versions
+from stochpop.ensemble.chunks import backend
+from stochpop.ensemble.room import free_memory
+from stochpop.ensemble.workers import cores, devices
+
+_PCI = Path("/sys/bus/pci/devices")
+
+
+def describe_machine() -> tuple[str, dict[str, Any]]:
+    cards = _nvidia_cards()
+    try:
+        used = devices()
+    except RuntimeError as error:
+        raise OSError(
+            f"JAX cannot start ({error}); set JAX_PLATFORMS=cpu, or reinstall it."
+        ) from None
+    report = {
+        "versions": versions(),
+        "backend": used[0].platform,
+        "devices": [f"{each.platform}:{each.id} ({each.device_kind})" for each in used],
+        "cores": cores(),
+        "free_memory": free_memory(),
+        "nvidia_cards": cards,
+        "warning": _unused(cards) if cards and used[0].platform != "gpu" else None,
+    }
+    if report["warning"]:
+        warn(report["warning"])
+    rows = {
+        "versions": ", ".join(f"{name} {each}" for name, each in versions().items()),
+        "devices in use": ", ".join(report["devices"]),
+        "cores": cores(),
+        "free memory": in_bytes(report["free_memory"]),
+        "paths in a chunk": f"{backend().fewest:,} to {backend().most:,}",
+    }
+    return "\n".join(f"{name:<18}{value}" for name, value in rows.items()), report
+
+
+def _nvidia_cards() -> list[str]:
+    """From the driver's tool; and from the bus, which also shows a card that has no driver."""
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=20)
+        if cards := [
+            it.partition(" (UUID")[0] for it in listing.stdout.splitlines() if it[:4] == "GPU "
+        ]:
+            return cards
+    with contextlib.suppress(OSError):
+        return [
+            f"the card at {slot.name}"
+            for slot in sorted(_PCI.iterdir())
+            if (slot / "vendor").read_text().strip() == "0x10de"
+            and (slot / "class").read_text().startswith("0x03")
+        ]
+    return []
+
+
+def _unused(cards: list[str]) -> str:
+    remedy = (
+        'install NVIDIA\'s driver, and `pip install "jax[cuda12]"` or "jax[cuda13]" to match it'
+    )
+    if (platforms := os.environ.get("JAX_PLATFORMS")) and "cuda" not in platforms:
+        remedy = f"unset JAX_PLATFORMS, which is {platforms!r}"
+    elif (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) in ("", "-1"):
+        remedy = f"unset CUDA_VISIBLE_DEVICES, which is {visible!r}"
+    return f"an NVIDIA card is present ({cards[0]}), but JAX cannot use it; {remedy}."

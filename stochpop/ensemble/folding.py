@@ -1,0 +1,113 @@
+"""Adding up the work on many paths: on all devices, among processes, and from a checkpoint."""
+
+import functools
+import hashlib
+import re
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from tqdm.auto import tqdm
+
+from stochpop.core.context import assigned
+from stochpop.ensemble.cluster import Cluster, current_cluster, exchange, is_first
+from stochpop.ensemble.journal import Entry, Journal, current_journal
+from stochpop.ensemble.tallies import Tally, merge
+from stochpop.ensemble.workers import in_order
+
+Work = Callable[[range], Tally]
+Progress = Iterator[tuple[int, Tally]]  # how many items are done, and the tally of the latest
+
+_LONGEST_ROUND = 30.0  # seconds between exchanges
+
+
+def fold(
+    work: Work,
+    items: int,
+    batch: int | None,
+    identity: PyTree,
+    progress: bool = False,
+    unit: str = "paths",
+) -> Tally:
+    """The merged tallies of items 0 to `items` - 1, merged in their order.
+
+    Args:
+        work: Gives the tally of a range of items.
+        items: How many there are.
+        batch: How many `work` takes at once. With None it takes one, in every process, and what
+            it folds in its turn is shared out.
+        identity: What processes must agree on, to be working on the same thing.
+        progress, unit: For the bar on standard error.
+    """
+    group, journal = current_cluster.get(), current_journal.get()
+    place, (_, done, tally) = journal.recall(items) if journal else ("", Entry(items, 0, {}))
+    if batch is None:
+        steps = _in_turn(work, range(done, items), journal, place)
+    elif group is None:
+        steps = _here(work, range(done, items), batch)
+    else:
+        seconds = min(journal.interval, _LONGEST_ROUND) if journal else _LONGEST_ROUND
+        steps = _shared(work, range(done, items), batch, group, _digest(items, identity), seconds)
+    shown = progress and is_first() and done < items
+    with tqdm(
+        total=items, initial=done, unit=f" {unit}", unit_scale=True, disable=not shown
+    ) as bar:
+        for reached, latest in steps:
+            tally = merge(tally, latest)
+            bar.update(reached - bar.n)
+            if journal:
+                journal.note(place, Entry(items, reached, tally))
+    return tally
+
+
+def travels() -> bool:
+    """Whether results must be in tallies, since they may come from elsewhere or from earlier."""
+    return current_cluster.get() is not None or current_journal.get() is not None
+
+
+def _here(work: Work, items: range, batch: int) -> Progress:
+    def alone(first: int) -> tuple[int, Tally]:
+        last = min(first + batch, items.stop)
+        with assigned(current_cluster, None), assigned(current_journal, None):
+            return last, work(range(first, last))
+
+    return in_order(alone, items[::batch])
+
+
+def _in_turn(work: Work, items: range, journal: Journal | None, place: str) -> Progress:
+    for item in items:
+        if journal is None:
+            tally = work(range(item, item + 1))
+        else:
+            with journal.within(f"{place}/{item}"):
+                tally = work(range(item, item + 1))
+        yield item + 1, tally
+
+
+def _shared(
+    work: Work, items: range, batch: int, group: Cluster, purpose: str, seconds: float
+) -> Progress:
+    """In rounds of about so many seconds, in which each process takes an equal run of batches."""
+    batch, batches = min(about for about, _ in exchange(group, purpose, batch)), 4
+    while items:
+        share = batch * min(batches, -(-len(items) // (batch * group.processes)))
+        began, own = time.monotonic(), items[share * group.process :][:share]
+        tally: Tally = functools.reduce(merge, (each for _, each in _here(work, own, batch)), {})
+        heard = exchange(group, purpose, time.monotonic() - began, own=tally)
+        items = items[share * group.processes :]
+        yield items.start, functools.reduce(merge, (tallies["own"] for _, tallies in heard))
+        slowest = max(took for took, _ in heard)
+        batches = max(int(batches * seconds / max(slowest, seconds / 16)), 1)
+
+
+def _digest(*identity: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(identity):
+        is_array = isinstance(leaf, (np.ndarray, jax.Array))
+        # An address differs between processes, and tells nothing.
+        text = "" if is_array else re.sub("0x[0-9a-f]+", "", repr(leaf))
+        digest.update(np.asarray(leaf).tobytes() if is_array else text.encode())
+    return digest.hexdigest()

@@ -1,0 +1,152 @@
+"""Summing up paths on the device as they are run, in memory that does not grow with their number.
+
+Quantiles come from a histogram for each quantity and time. A sample of the paths places its bins,
+which then stay fixed, so histograms add exactly and in any order.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree, UInt32
+
+from stochpop.ensemble.bins import BINS, SAMPLE, Bins
+from stochpop.ensemble.chunks import tuned
+from stochpop.ensemble.estimators import Columns, estimate
+from stochpop.ensemble.folding import fold
+from stochpop.ensemble.health import warn_of_doubts
+from stochpop.ensemble.quantities import of_population
+from stochpop.ensemble.record import Record
+from stochpop.ensemble.room import check_memory
+from stochpop.ensemble.simulation import Simulation
+from stochpop.ensemble.statistics import Statistics
+from stochpop.ensemble.tallies import Extremes, Moments, Sum, Tally
+from stochpop.ensemble.workers import workers
+from stochpop.noise.generator import Stream
+
+_BATCH_PATHS, _BATCH_STEPS = 2**15, 2**26
+
+
+def run_and_sum_up(
+    plan: Simulation, key: Any, quantiles: Mapping[str, float], progress: bool
+) -> Statistics:
+    chunks, grid = plan.chunks, plan.solver.grid
+    check_memory(
+        chunks.results * BINS * 8 * (5 + workers()),
+        f"the quantiles of {chunks.results:,} outputs",
+        "ask for fewer times or ages",
+    )
+    one = Stream(key, jnp.zeros(1, jnp.uint32))
+    shapes = of_population(jax.eval_shape(plan.kernel, plan.solver, one)[0])
+    cells = sum(each.size for each in shapes.values())
+    inputs, identity = jax.device_put((plan.solver, key)), (plan.kernel, plan.solver, key)
+    most = min(max(_BATCH_PATHS // chunks.size, 1), 32)
+
+    def run(numbers: np.ndarray, bins: Bins) -> tuple[Tally, np.ndarray]:
+        padded = np.pad(numbers.astype(np.uint32), (0, most * chunks.size - len(numbers)), "edge")
+        found = tuned(_sum_up)(plan.kernel, *inputs, padded.reshape(most, -1), len(numbers), bins)
+        counts, (sums, ends, health, first_paths) = jax.device_get(found)
+        sizes = np.diff(np.r_[: len(numbers) : chunks.size, len(numbers)])
+        health = jax.tree.map(lambda each: each.ravel()[: len(numbers)], health)
+        tally, ends = health.tally(grid, numbers), ends[: len(sizes)]
+        moments = (
+            Moments(size, centre, scale, np.array(powers))
+            for size, (centre, scale, *powers) in zip(sizes, sums.astype(float), strict=False)
+        )
+        return tally | {
+            "moments": functools.reduce(Moments.merged, moments),
+            "counts": Sum(counts.astype(np.int64)),
+            "all": Extremes(ends[:, 0].min(0), ends[:, 2].max(0)),
+            "positive": Extremes(ends[:, 1].min(0), ends[:, 2].max(0)),
+        }, first_paths[0]
+
+    # From all over the run, since a list of parameters for each path may be in order.
+    sample = np.r_[0, np.random.default_rng(0).integers(chunks.paths, size=SAMPLE - 1)]
+
+    def look_at_sample(bins: Bins) -> Tally:
+        def look(part: range) -> Tally:
+            tally, path = run(sample[part.start : part.stop], bins)
+            runs = Sum(tally["counts"].value[:, : bins.starts[0, -1]].astype(np.int16))
+            return {"positive": tally["positive"], "runs": runs, "first": Sum(path * (0 in part))}
+
+        return fold(look, SAMPLE, most * chunks.size, identity)
+
+    anything = np.full(cells, np.inf, grid.dtype)
+    bins = Bins.over(look_at_sample(Bins.over(Extremes(anything, anything)))["positive"])
+    seen = look_at_sample(bins)
+    bins = bins.divided(seen["runs"].value)
+    batch = chunks.batch(min(most, max(_BATCH_STEPS // (chunks.size * max(grid.steps, 1)), 1)))
+    tally = fold(
+        lambda paths: run(np.arange(paths.start, paths.stop), bins)[0],
+        chunks.paths,
+        batch,
+        identity,
+        progress,
+    )
+    warn_of_doubts(tally, grid)
+    pieces = np.split(seen["first"].value, np.cumsum([it.size for it in shapes.values()]))
+    first_path = {
+        name: piece.reshape(shape.shape[:-1])
+        for (name, shape), piece in zip(shapes.items(), pieces, strict=False)
+    }
+    return Statistics(chunks.paths, _estimate(tally, bins, quantiles), first_path, plan.labels)
+
+
+def _sum_up(
+    kernel: Record,
+    solver: PyTree,
+    key: Array,
+    numbers: UInt32[Array, "chunks size"],
+    count: Array,
+    bins: Bins,
+) -> tuple[Int[Array, "cells bins"], PyTree]:
+    """The histograms of the first `count` paths, and for each chunk what the host merges."""
+    size, cells = numbers.shape[1], len(bins.first)
+
+    @jax.jit  # so that it is traced once
+    def run(chunk: Array) -> tuple[Array, PyTree]:
+        readings, health = kernel(solver, Stream(key, numbers[chunk]))
+        values = jnp.concatenate([it.reshape(-1, size) for it in of_population(readings).values()])
+        counted = chunk * size + jnp.arange(size) < count
+        places = jnp.where(counted, bins.places(values), BINS)
+        # Only a chunk is summed in the run's precision, so rounding does not build up.
+        least, greatest = values.min(1), values.max(1)
+        scale = jnp.maximum(greatest - least, jnp.finfo(values.dtype).tiny * 2**24)
+        scaled = jnp.where(counted, (values - least[:, None]) / scale[:, None], 0)
+        centre = least + scale * (scaled.sum(1) / counted.sum().astype(values.dtype))
+        scaled = jnp.where(counted, (values - centre[:, None]) / scale[:, None], 0)
+        sums = jnp.stack([centre, scale, *((scaled**power).sum(1) for power in range(1, 5))])
+        ends = jnp.stack([least, jnp.where(values > 0, values, jnp.inf).min(1), greatest])
+        return places, (sums, ends, health, values[:, 0])
+
+    def add(chunk: Array, carry: PyTree) -> PyTree:
+        places, found = run(chunk)
+        counts = carry[0].at[jnp.arange(cells)[:, None], places].add(1, mode="drop")
+        return counts, jax.tree.map(lambda rows, row: rows.at[chunk].set(row), carry[1], found)
+
+    chunks = -(-count // size)
+    blank = jax.tree.map(
+        lambda each: jnp.zeros((len(numbers), *each.shape), each.dtype), run.eval_shape(chunks)[1]
+    )
+    return jax.lax.fori_loop(0, chunks, add, (jnp.zeros((cells, BINS), jnp.int32), blank))
+
+
+def _estimate(tally: Tally, bins: Bins, quantiles: Mapping[str, float]) -> Columns:
+    counts, seen = tally["counts"].value, tally["all"]
+    below = counts.cumsum(1)
+
+    def at_rank(rank: int) -> tuple[np.ndarray, ...]:
+        places = (below <= rank).sum(1, keepdims=True)
+        count, through = (np.take_along_axis(each, places, 1)[:, 0] for each in (counts, below))
+        low, high = (each[:, 0].clip(seen.least, seen.greatest) for each in bins.ends(places))
+        return low + (high - low) * ((rank + 0.5 - through) / count + 1), low, high
+
+    with np.errstate(over="ignore"):  # a variance can overflow where no path does
+        return estimate(
+            tally["moments"],
+            lambda ranks: tuple(np.stack([at_rank(rank) for rank in ranks], -1)),
+            quantiles,
+        )

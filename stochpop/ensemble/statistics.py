@@ -1,0 +1,97 @@
+"""The result of `summarise`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from stochpop.core.errors import check_choice
+from stochpop.core.printing import plain, with_error
+from stochpop.ensemble.estimators import QUANTILES, Columns, estimate_exactly
+from stochpop.ensemble.quantities import Variables, axes_of, by_time
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Statistics:
+    """The mean, the variance and quantiles of each quantity over paths, with standard errors.
+
+    Attributes:
+        paths: How many paths they are of.
+    """
+
+    paths: int
+    _columns: Columns
+    _first_path: Mapping[str, Float[np.ndarray, "times ..."]]  # also the order of the cells
+    _labels: Variables
+
+    @property
+    def times(self) -> Float[np.ndarray, " times"]:
+        return self._labels["time"][1]
+
+    def summary(self, *quantities: str) -> "pd.DataFrame":
+        """A row for each quantity and time. By default every quantity but the density."""
+        import pandas as pd
+
+        everything = by_time(self._arrays(), self._labels)
+        for name in quantities:
+            check_choice("quantity", name, everything)
+        tables = [
+            pd.DataFrame({"quantity": name, "time": self.times} | self._named(everything[name]))
+            for name in quantities or everything
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Variables such as `adults_mean` and `density_q975_error`, labelled by `time`."""
+        import xarray as xr
+
+        return xr.Dataset(self._variables(), attrs={"paths": self.paths})
+
+    def __repr__(self) -> str:
+        count, last = f"{self.paths:,} path{'s' * (self.paths > 1)}", self.times[-1]
+        lines = [f"{count} at {len(self.times):,} times. At time {last:g}:"]
+        everything = by_time(self._arrays(), self._labels)
+        for name, rows in everything.items():
+            final = self._named(rows[:, -1])
+            line = plain(final["mean"], 6)
+            if self.paths > 1:
+                line = (
+                    f"mean {with_error(final['mean'], final['mean_error'])} (standard error), "
+                    f"95% of paths in {plain(final['q025'])} to {plain(final['q975'])}"
+                )
+            lines.append(f"  {name:<{max(map(len, everything))}}  {line}")
+        return "\n".join(lines)
+
+    def _arrays(self) -> dict[str, Float[np.ndarray, "statistics times ..."]]:
+        table, arrays, first = np.array(list(self._columns.values())), {}, 0
+        for name, path in self._first_path.items():
+            arrays[name] = table[:, first : first + path.size].reshape(-1, *path.shape)
+            first += path.size
+        return arrays
+
+    def _named(self, rows: Float[np.ndarray, "statistics ..."]) -> dict[str, Any]:
+        return dict(zip(self._columns, rows, strict=True))
+
+    def _variables(self) -> Variables:
+        return self._labels | {
+            f"{name}_{statistic}": (axes_of(name), values)
+            for name, rows in self._arrays().items()
+            for statistic, values in self._named(rows).items()
+        }
+
+
+def statistics_of(
+    arrays: Mapping[str, Float[Any, "paths times ..."]],
+    labels: Variables,
+    quantiles: Mapping[str, float] = QUANTILES,
+) -> Statistics:
+    """Of paths that are all at hand."""
+    first_path = {name: np.array(values[0]) for name, values in arrays.items()}
+    paths = len(next(iter(arrays.values())))
+    return Statistics(paths, estimate_exactly(arrays, quantiles), first_path, labels)

@@ -1,0 +1,55 @@
+"""The entry point for the statistics of an ensemble of any size."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stochpop.core.precision import precision
+from stochpop.core.tracing import refuse_tracing
+from stochpop.ensemble.bins import SAMPLE
+from stochpop.ensemble.estimators import with_levels
+from stochpop.ensemble.mapping import map_paths
+from stochpop.ensemble.running import run_and_sum_up
+from stochpop.ensemble.simulation import Simulation
+from stochpop.ensemble.statistics import Statistics
+from stochpop.models.base import Model
+from stochpop.models.starts import History, Start
+from stochpop.noise.generator import as_key
+
+_MOST_KEPT = 2**24  # numbers, up to which all paths are kept and the quantiles are exact
+
+
+def summarise(
+    model: Model,
+    start: Start | History,
+    times: Any,
+    *,
+    paths: int = 10_000,
+    seed: Any = 0,
+    dt: float = 0.25,
+    quantiles: Any = None,
+    ages: Any = None,
+    age_groups: Mapping[str, tuple[float, float]] | None = None,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Statistics:
+    """The statistics of the paths of `simulate`, in memory that does not grow with their number.
+
+    Args:
+        quantiles: Levels to give besides 0.025, 0.25, 0.5, 0.75 and 0.975.
+        model, start, times, paths, seed, dt, ages, age_groups, dtype, chunk_size, progress: As
+            for `simulate`.
+    """
+    refuse_tracing((model, start, seed), "summarise", "use simulate there")
+    levels, key = with_levels(quantiles), as_key(seed)
+    with precision(dtype) as dtype:
+        plan = Simulation.of(model, start, times, paths, dt, dtype, ages, age_groups, chunk_size)
+        if not is_kept(plan):
+            return run_and_sum_up(plan, key, levels, progress)
+        results = map_paths(plan.kernel, plan.solver, key, plan.chunks, progress)
+    return plan.as_statistics(results, levels)
+
+
+def is_kept(plan: Simulation) -> bool:
+    """Up to a sample's worth, the paths take less room than their histograms would."""
+    return plan.chunks.paths * plan.chunks.results <= _MOST_KEPT or plan.chunks.paths <= SAMPLE

@@ -1,0 +1,104 @@
+"""The checkpoint of `stochpop run`: its journal, in a file that names its experiment."""
+
+import contextlib
+import hashlib
+import json
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from stochpop.core.checks import NON_NEGATIVE, as_fixed, check_format
+from stochpop.core.context import assigned
+from stochpop.core.errors import InputError, SimulationError
+from stochpop.core.files import replace_file, writing
+from stochpop.ensemble.cluster import Message, from_first, is_first
+from stochpop.ensemble.journal import Entries, Entry, Journal, current_journal
+from stochpop.ensemble.packing import pack, unpack
+from stochpop.io.experiment import Experiment
+from stochpop.io.folder import claimed
+from stochpop.io.overrides import values_by_key
+from stochpop.io.results import CHECKPOINT, check_no_results
+
+FORMAT = 1
+_RESTART = "add --restart to discard it, or choose another --out"
+
+
+@contextlib.contextmanager
+def resumable(
+    folder: Path, experiment: Experiment, interval: float, restart: bool, overwrite: bool
+) -> Iterator[bool]:
+    """Claim the folder and keep a checkpoint in it until the block has ended well.
+
+    It yields whether one was taken up. Only the first process of a cluster touches the folder.
+    """
+    interval, file = as_fixed("--checkpoint-every", interval, NON_NEGATIVE), folder / CHECKPOINT
+    settings = {key: repr(value) for key, value in values_by_key(tomllib.loads(experiment.text))}
+
+    def save(entries: Entries) -> None:
+        if is_first():
+            with writing("the checkpoint", folder):
+                replace_file(file, _seal(settings, entries))
+
+    def begin() -> Message:
+        stack.enter_context(claimed(folder))
+        if file.exists() and not restart:
+            return _read(file, settings)
+        check_no_results(folder, overwrite)
+        save({})  # so that whatever a kill leaves in the folder is known to be this run's
+        return None, {}
+
+    with contextlib.ExitStack() as stack:
+        from_first(json.dumps(settings, sort_keys=True), lambda: (None, {}))  # all must agree
+        progress, tallies = from_first("checkpoint", begin)
+        entries = {
+            place: Entry._make([*progress[place], tally]) for place, tally in tallies.items()
+        }
+        with assigned(current_journal, Journal(entries, save, interval)) as journal:
+            assert journal is not None
+            try:
+                yield progress is not None
+            except BaseException as error:
+                # A mistake would only be met again, so it keeps no more than was saved already.
+                if journal.entries and not isinstance(error, (InputError, SimulationError)):
+                    with contextlib.suppress(OSError):
+                        journal.save()
+                elif is_first() and progress is None and not journal.saves:
+                    file.unlink(missing_ok=True)
+                raise
+        if is_first():
+            file.unlink(missing_ok=True)
+
+
+def _seal(settings: dict[str, str], entries: Entries) -> bytes:
+    """A line of JSON with the format and a checksum, and then the packed journal."""
+    progress = {place: entry[:2] for place, entry in entries.items()}
+    tallies = {place: entry.tally for place, entry in entries.items()}
+    body = pack({"experiment": settings, "progress": progress}, tallies)
+    head = {"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()}
+    return json.dumps(head).encode() + b"\n" + body
+
+
+def _read(file: Path, settings: dict[str, str]) -> Message:
+    line, _, body = file.read_bytes().partition(b"\n")
+    try:
+        head = json.loads(line)
+        version, checksum = head["format"], head["sha256"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{file} is damaged: it does not begin as one should; {_RESTART}."
+        ) from None
+    try:
+        check_format(version, FORMAT)
+    except InputError as error:
+        raise InputError(f"in {file}, {error}") from None
+    if checksum != hashlib.sha256(body).hexdigest():
+        raise InputError(f"{file} is damaged: its checksum does not match; {_RESTART}.")
+    about, tallies = unpack(body)
+    saved: dict[str, Any] = about["experiment"]
+    for key in sorted(saved.keys() | settings.keys()):
+        if (then := saved.get(key, "not given")) != (now := settings.get(key, "not given")):
+            raise InputError(
+                f"{file} is from another experiment: {key} was {then} and is now {now}; {_RESTART}."
+            )
+    return about["progress"], tallies

@@ -1,0 +1,116 @@
+"""Changing values in the text of an experiment file, which then still says what was run."""
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import tomlkit
+
+from stochpop.core.errors import InputError, suggest
+
+Place = tuple[str | int, ...]
+
+
+def overridden(text: str, changes: Sequence[str], top_keys: Sequence[str]) -> str:
+    """Each change is `key=value`. `top_keys` are those that may stand first in a whole key."""
+    for change in changes:
+        key, equals, value = (part.strip() for part in change.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"--set {change} is not valid; write key=value, such as paths=1000.")
+        *way, last = _find(tomllib.loads(text), key, top_keys)
+        table: Any
+        table = document = tomlkit.parse(text)
+        for part in way:
+            table = table[part] if isinstance(part, int) else table.setdefault(part, {})
+        table[last] = _as_value(value)
+        text = tomlkit.dumps(document)
+    return text
+
+
+def values_by_key(file: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Every value that is not a table, under its whole key."""
+    for place, value in _walk(file):
+        if not _holds_keys(value) or not value:
+            yield _as_key(place), value
+
+
+def _as_value(text: str) -> Any:
+    try:
+        return tomlkit.value(text)
+    except tomlkit.exceptions.TOMLKitError:
+        if text[0] in "[{\"'":
+            raise InputError(f"{text} is not a TOML value; close its brackets or quotes.") from None
+        return text  # a shell takes the quotes off a word
+
+
+def _find(file: dict[str, Any], key: str, top_keys: Sequence[str]) -> Place:
+    parts = key.replace("[", ".").replace("]", "").split(".")
+    if parts[0] in top_keys:
+        return _follow(file, parts, key)
+    places = []
+    for place, _ in _walk(file):
+        names = iter(_names(file, place[:-1]))
+        if str(place[-1]) == parts[-1] and all(part in names for part in parts[:-1]):
+            places.append(place)
+    if len(places) > 1:
+        raise InputError(f"--set {key} is ambiguous; write {' or '.join(map(_as_key, places))}.")
+    if not places:
+        known = dict.fromkeys([*top_keys, *(str(place[-1]) for place, _ in _walk(file))])
+        raise InputError(
+            f"--set {key} names nothing in the file, and a new key needs its table, as in "
+            f"model.{parts[-1]}; {suggest(parts[-1], known)}"
+        )
+    return places[0]
+
+
+def _follow(node: Any, parts: list[str], key: str) -> Place:
+    """In a list, a part is a position or the kind of one of its tables. Keys may be new."""
+    if not parts:
+        return ()
+    if isinstance(node, dict):
+        if ".".join(parts) in node:  # the name of a swept parameter may have dots in it
+            return (".".join(parts),)
+        if parts[0] == node.get("kind") and parts[0] not in node and parts[1:]:
+            return _follow(node, parts[1:], key)
+        return (parts[0], *_follow(node.get(parts[0], {}), parts[1:], key))
+    if not isinstance(node, list):
+        raise InputError(f"--set {key} leads into {node!r}, which has no keys; set it as a whole.")
+    names = [
+        {str(at), item.get("kind") if isinstance(item, dict) else None}
+        for at, item in enumerate(node)
+    ]
+    chosen, rest = [at for at, its in enumerate(names) if parts[0] in its], parts[1:]
+    if not chosen and not parts[0].isdecimal() and _holds_keys(node):
+        chosen, rest = (
+            [at for at, item in enumerate(node) if parts[0] in item or len(node) == 1],
+            parts,
+        )
+    if len(chosen) != 1:
+        raise InputError(
+            f"--set {key} does not pick one of the {len(node)} in that list; "
+            f"give its position, from 0 to {len(node) - 1}."
+        )
+    return (chosen[0], *_follow(node[chosen[0]], rest, key))
+
+
+def _walk(node: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    for part, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield (*place, part), value
+        if _holds_keys(value):
+            yield from _walk(value, (*place, part))
+
+
+def _names(node: Any, place: Place) -> Iterator[str]:
+    """The keys and the kinds on the way to a place."""
+    for part in place:
+        node = node[part]
+        yield from (str(part), *([str(node["kind"])] if "kind" in node else []))
+
+
+def _holds_keys(value: Any) -> bool:
+    tables = isinstance(value, list) and all(isinstance(item, dict) for item in value)
+    return tables or isinstance(value, dict)
+
+
+def _as_key(place: Place) -> str:
+    return ".".join(map(str, place))
