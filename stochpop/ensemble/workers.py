@@ -52,7 +52,8 @@ def in_order(
         with jax.enable_x64(x64), jax.default_device(device):
             return work(item)
 
-    turns = zip(items, itertools.cycle(devices()))
+    # The first device goes by the caller's name for it, since another name would compile again.
+    turns = zip(items, itertools.cycle([jax.default_device.value, *devices()[1:]]))
     with ThreadPoolExecutor(threads) as pool:
         submitted = (pool.submit(on_device, *turn) for turn in turns)
         running = collections.deque(itertools.islice(submitted, 2 * threads))

@@ -99,7 +99,7 @@ def interrupted(monkeypatch):
 SMALL = RISK.replace("600_000", "20_000")
 SMALL_ENSEMBLE = ENSEMBLE.replace("2_000_000", "20_000")
 LONG_RUN = SMALL_ENSEMBLE.replace("20_000", "256").replace(
-    "adult_mortality = 0.5", 'adult_mortality = { kind = "linear", base = 0, adults = 5e-4 }'
+    "adult_mortality = 0.5", 'adult_mortality = { kind = "linear", base = 0.4, adults = 1e-4 }'
 )
 
 
