@@ -9,8 +9,8 @@ from stochpop.core.checks import as_whole
 from stochpop.core.errors import check_choice
 from stochpop.core.tracing import replace
 from stochpop.ensemble.simulate import simulate
-from stochpop.inference.profiles import NORMAL_95, Profile
-from stochpop.inference.result import Fit
+from stochpop.inference.fitting.profiles import NORMAL_95, Profile
+from stochpop.inference.fitting.result import Fit
 from stochpop.inference.series import start_of
 from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above
 

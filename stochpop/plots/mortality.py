@@ -7,8 +7,8 @@ from scipy import special
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.inference.counts import Vector
-from stochpop.inference.deaths import Likelihood
-from stochpop.inference.mortality import MortalityFit
+from stochpop.inference.mortality.deaths import Likelihood
+from stochpop.inference.mortality.fit import MortalityFit
 from stochpop.plots.style import ACCENT, BAND, DARK, axes
 
 _LINES = ((ACCENT, "-"), (DARK, "--"), ("0.35", ":"), (BAND, "-."))

@@ -13,9 +13,9 @@ from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.models.age import AgeModel
 from stochpop.models.starts import History, Start, check_start
-from stochpop.solvers import age_renewal
-from stochpop.solvers.age import AgeSolver
-from stochpop.solvers.age_outputs import AgeOutputs
+from stochpop.solvers.age import renewal
+from stochpop.solvers.age.outputs import AgeOutputs
+from stochpop.solvers.age.stepper import AgeSolver
 from stochpop.solvers.profile import Profile
 from stochpop.solvers.stepping import at_least
 from stochpop.solvers.tabulation import tabulate
@@ -113,7 +113,7 @@ def set_up(
         steps = int(model.max_age / grid.dt) + 3
         profile = None if start.density is None else tabulate(start.density, grid.dt, steps)
         founders = _Density(profile, 0.0 if start.newborns is None else start.newborns)
-    solver = age_renewal.RenewalSolver if age_renewal.suits(model) else AgeSolver
+    solver = renewal.RenewalSolver if renewal.suits(model) else AgeSolver
     return solver(model, grid, founders, outputs), limits
 
 

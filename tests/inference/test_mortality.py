@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import stochpop as sp
-from stochpop.inference.deaths import Likelihood, as_deaths
+from stochpop.inference.mortality.deaths import Likelihood, as_deaths
 from stochpop.models.laws import LAWS
 from tests.cases import real_data
 
@@ -52,7 +52,7 @@ def test_gompertz_is_poisson_regression(gompertz):
     a, b = np.exp(coefficients[0]), coefficients[1]
     errors = np.sqrt(np.diag(covariance)) * [a, 1]
     assert gompertz.estimates == pytest.approx({"a": a, "b": b}, rel=1e-6)
-    assert list(gompertz.standard_errors.values()) == pytest.approx(errors, rel=1e-5)
+    assert list(gompertz.errors.values()) == pytest.approx(errors, rel=1e-5)
     assert gompertz.log_likelihood == pytest.approx(stats.poisson.logpmf(DEATHS, mean).sum())
     assert gompertz.aic == pytest.approx(4 - 2 * gompertz.log_likelihood)
     for end in gompertz.intervals["b"]:  # given b, the best a is known
@@ -66,7 +66,7 @@ def test_a_cohort_with_escapes_is_binomial():
     share = 60 / 200
     assert fit.estimates["rate"] == pytest.approx(-np.log(1 - share) / 2)
     error = np.sqrt(share / (1 - share) / 200) / 2
-    assert fit.standard_errors["rate"] == pytest.approx(error, rel=1e-5)
+    assert fit.errors["rate"] == pytest.approx(error, rel=1e-5)
     assert fit.log_likelihood == pytest.approx(60 * np.log(share) + 140 * np.log(1 - share))
 
 
@@ -93,7 +93,7 @@ def test_a_bound_is_named():
     deaths = EXPOSURE * (0.004 * np.exp(0.15 * AGES) - 0.001)
     fit = sp.fit_mortality("makeham", AGES, deaths, EXPOSURE)
     assert fit.estimates["c"] == fit.intervals["c"][0] == 0 < fit.intervals["c"][1]
-    assert np.isnan(fit.standard_errors["c"])
+    assert np.isnan(fit.errors["c"])
     assert "c is on its bound" in repr(fit)
 
 
@@ -114,7 +114,7 @@ def test_overdispersion_widens_the_intervals(gompertz):
     assert "Overdispersed" in repr(fit)
     fixed = sp.fit_mortality("gompertz", AGES, 9 * DEATHS, 9 * EXPOSURE, dispersion=9)
     assert fixed.intervals["b"] == pytest.approx(gompertz.intervals["b"], rel=1e-4)
-    assert fixed.standard_errors == pytest.approx(gompertz.standard_errors, rel=1e-4)
+    assert fixed.errors == pytest.approx(gompertz.errors, rel=1e-4)
 
 
 @settings(max_examples=8)

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special
 
 import stochpop as sp
-from stochpop.solvers import age_renewal
+from stochpop.solvers.age import renewal
 from tests import cases
 from tests.cases import assert_mean
 
@@ -191,10 +191,10 @@ def test_the_fast_solver_agrees_with_the_plain_one(monkeypatch):
     start = sp.Start(density=EXPONENTIAL.density, newborns=20)
     settings = {"times": [0, 0.01, 1.234, 6], "paths": 4, "dt": 0.02, "ages": [0, 1, 2.9]}
     verdicts = []
-    suits = age_renewal.suits
-    monkeypatch.setattr(age_renewal, "suits", lambda m: verdicts.append(suits(m)) or True)
+    suits = renewal.suits
+    monkeypatch.setattr(renewal, "suits", lambda m: verdicts.append(suits(m)) or True)
     fast = sp.simulate(model, start, **settings)
-    monkeypatch.setattr(age_renewal, "suits", lambda m: False)
+    monkeypatch.setattr(renewal, "suits", lambda m: False)
     plain = sp.simulate(model, start, **settings)
     assert verdicts == [True]
     for name in ("juveniles", "adults", "births", "density"):

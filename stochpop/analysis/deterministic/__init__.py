@@ -1,0 +1,1 @@
+"""A model without its noise: demography, equilibria and their stability."""

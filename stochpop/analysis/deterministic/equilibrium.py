@@ -1,0 +1,209 @@
+"""A model's equilibria without noise, and their stability."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from stochpop.analysis.deterministic.balance import (
+    LARGEST,
+    Balance,
+    candidates,
+    class_stays,
+    distinct,
+    gauges_of,
+    polish,
+)
+from stochpop.analysis.deterministic.cells import Curve, integral, march, nodes_of
+from stochpop.analysis.deterministic.linearised import AgeEquation, Gauge, class_roots
+from stochpop.analysis.deterministic.lives import LEAST_GAP, start_from
+from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
+from stochpop.analysis.deterministic.vital import Sizes, Vital, check_rates, sizes_of, vital_rates
+from stochpop.core.checks import NON_NEGATIVE, as_fixed
+from stochpop.core.errors import InputError, warn
+from stochpop.core.printing import plain
+from stochpop.models.base import Model
+from stochpop.models.starts import Start
+
+_NOBODY = sizes_of(0.0, 0.0)
+_ROUNDING = 1e-9
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium:
+    """A population that stays as it is. What the kind of model lacks is None.
+
+    Attributes:
+        births: Per unit of time.
+        density: Individuals per unit of age, as a function of age.
+        roots: Up to six rightmost characteristic roots, one of each conjugate pair. A small
+            departure goes as exp(root × time). Empty if none is near enough to 0 to be found.
+        others: The model's smaller equilibria, largest first.
+    """
+
+    total: float
+    births: float
+    roots: Complex[np.ndarray, " roots"]
+    juveniles: float | None = None
+    adults: float | None = None
+    classes: Float[np.ndarray, " classes"] | None = None
+    density: Curve | None = None
+    others: tuple["Equilibrium", ...] = ()
+
+    @property
+    def stable(self) -> bool:
+        """Whether every small departure dies away. A root that is 0 but for rounding does not."""
+        return bool((self.roots.real < -1e-12 * np.abs(self.roots).max(initial=0) - 1e-14).all())
+
+    def start(self, scale: float = 1.0, *, time: float = 0.0) -> Start:
+        """This population, or `scale` times it to see what a departure does."""
+        shape = self.density if self.classes is None else self.classes
+        return start_from(shape, as_fixed("scale", scale, NON_NEGATIVE), time)
+
+    def __repr__(self) -> str:
+        sizes = {name: getattr(self, name) for name in ("total", "juveniles", "adults")}
+        parts = [f"{name}={plain(size, 6)}" for name, size in sizes.items() if size is not None]
+        parts.append(f"stable={self.stable}")
+        if len(self.roots):
+            root = self.roots[0]
+            parts.append(
+                f"rightmost root {root.real:.4g}" + f" ± {root.imag:.4g}i" * bool(root.imag)
+            )
+        others = [f"{plain(e.total, 6)} ({'' if e.stable else 'un'}stable)" for e in self.others]
+        return f"Equilibrium({', '.join(parts)}{'; others at ' * bool(others)}{', '.join(others)})"
+
+
+def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
+    """The largest equilibrium without noise, with the rest in `others`.
+
+    Sizes from 1e-9 to 1e15 are searched, and zero is included unless migration disturbs it.
+
+    Args:
+        model: Any model. Its noise is left out.
+        time: The time at which to hold the rates. Required if any depends on it.
+    """
+    vital = vital_rates(model, time, "equilibrium")
+    gauges = gauges_of(vital)
+    if vital.classes:
+        check_rates(vital(_NOBODY), ("fertility", "mortality", "progression"), None, _NOBODY)
+        balance, found = Balance(vital, gauges, None), [_by_class(vital, _NOBODY, 0.0, 0.0)]
+    else:
+        empty = _resolved(vital, _NOBODY, first_edges(vital, 32))
+        balance = Balance(vital, gauges, empty.edges)
+        found = [] if empty.rates[2].any() else [_by_age(empty, gauges, 0.0, 0.0)]
+
+    for place, refined in _zeros(balance):
+        found.append(_at(refined, place))
+    ordered = sorted((each for each in found if each), key=lambda each: -each.total)
+    if not ordered:
+        raise InputError(
+            f"the model has no equilibrium up to a size of {LARGEST:g}; with migration there is "
+            "one only if R0 is below 1 at some size, and nobody leaves who is not there."
+        )
+    return dataclasses.replace(ordered[0], others=tuple(ordered[1:]))
+
+
+def _zeros(balance: Balance) -> list[tuple[np.ndarray, Balance]]:
+    """Each zero, with the balance on cells that resolve the rates there."""
+    zeros: list[tuple[np.ndarray, Balance]] = []
+    missed = []
+    for guess in candidates(balance):
+        place, refined = polish(balance, guess), balance
+        while refined.edges is not None:
+            sizes = balance.sizes(guess if place is None else place)
+            table = _resolved(balance.vital, sizes, refined.edges)
+            _refuse_moving_jumps(table)
+            if len(table.edges) == len(refined.edges):
+                break
+            refined = dataclasses.replace(balance, edges=table.edges)
+            place = polish(refined, guess)
+        if place is None:
+            missed += [] if balance.swells(guess) else [guess]
+        elif len(distinct(np.array([*(zero for zero, _ in zeros), place]), 1e-6)) > len(zeros):
+            zeros.append((place, refined))
+    for guess in distinct(np.reshape(missed, (-1, len(balance.gauges))), 0.01):
+        if not any(np.abs(guess - zero).max() < 0.01 for zero, _ in zeros):
+            warn(
+                f"growth changes sign or almost stops near a size of {np.exp(guess[0]):.5g} "
+                "without an equilibrium, as where a rate jumps; the population may hover there."
+            )
+    return zeros
+
+
+def _resolved(vital: Vital, sizes: Sizes, edges: np.ndarray) -> Table:
+    # Migrants arrive at ages that nobody born reaches.
+    return refine(tabulate(vital, sizes, edges), depth=2000 if "migration" in vital.rates else 80)
+
+
+def _refuse_moving_jumps(table: Table) -> None:
+    if not (jumps := table.hidden_jumps()).size:
+        return
+    sizes = sizes_of(table.sizes["juveniles"] * 1.001, table.sizes["adults"] * 1.002)
+    moved = _resolved(table.vital, sizes, table.edges).hidden_jumps()
+    if not (fixed := np.isclose(jumps[:, None], moved, 1e-7, 0).any(1)).all():
+        raise InputError(
+            f"a rate jumps at an age, near {jumps[~fixed][0]:.4g}, that depends on the size of "
+            "the population; make the change gradual, as with jax.nn.sigmoid."
+        )
+
+
+def _at(balance: Balance, place: np.ndarray) -> Equilibrium | None:
+    rows = balance.conditions(place[None])[0]
+    # Each row is weighted by how well it is known, which is by the size of what cancels in it.
+    weights = np.abs(rows[:, :2]).max(1) + np.r_[1, balance.pace, np.zeros(len(place))]
+    rows = rows / np.maximum(weights, LEAST_GAP)[:, None]
+    births, open_count = np.linalg.lstsq(rows[:, :2], -rows[:, 2])[0]
+    sizes, vital = balance.sizes(place), balance.vital
+    if min(births, open_count) < -_ROUNDING * max(abs(births), abs(open_count), sizes["total"]):
+        return None  # the equations balance, but with fewer than nobody
+    births, open_count = max(float(births), 0.0), max(float(open_count), 0.0)
+    if balance.edges is None:
+        return _by_class(vital, sizes, births, open_count)
+    return _by_age(tabulate(vital, sizes, balance.edges), balance.gauges, births, open_count)
+
+
+def _by_class(vital: Vital, sizes: Sizes, births: float, last: float) -> Equilibrium | None:
+    fertility, mortality, progression = vital(sizes)
+    stays = class_stays(mortality, progression)[0] if births else np.zeros(vital.classes - 1)
+    classes = np.append(births * stays, last)
+    if min(fertility.min(), progression.min()) < 0:
+        _warn_negative("a fertility or a progression", sizes)
+        return None
+    classes.flags.writeable = False
+    roots = class_roots(vital, sizes, classes)
+    return Equilibrium(float(classes.sum()), births, roots, classes=classes)
+
+
+def _by_age(table: Table, gauges: Any, births: float, open_count: float) -> Equilibrium | None:
+    vital, edges = table.vital, table.edges
+    fertility, mortality, migration = table.rates
+    density = march(edges, mortality, migration, births)[0]
+    if density.min() < -_ROUNDING * np.abs(density).max():
+        _warn_negative("the density that emigration leaves", table.sizes)
+        return None
+    if table.sizes["total"] and min(fertility.min(), table.open[0]) < 0:
+        _warn_negative("a fertility", table.sizes)
+        return None
+    table.check()
+    juveniles, adults = (
+        float(integral(edges, density * Gauge(young, not young, ()).counts(vital, nodes_of(edges))))
+        for young in (True, False)
+    )
+    adults, staged = adults + open_count, vital.model.maturation is not None
+    decay = max(table.open[1], LEAST_GAP)
+    return Equilibrium(
+        total=juveniles + adults,
+        births=births,
+        roots=AgeEquation(table, gauges, births, open_count).roots(),
+        juveniles=juveniles if staged else None,
+        adults=adults if staged else None,
+        density=Curve(edges, density, open_count * decay, decay),
+    )
+
+
+def _warn_negative(what: str, sizes: Sizes) -> None:
+    warn(
+        f"the equations balance at a size of {sizes['total']:.5g}, but {what} is negative there, "
+        "so it is not listed; keep it from going below 0."
+    )

@@ -1,0 +1,217 @@
+"""The course of a life under fixed rates, by age or by class."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, special
+
+from stochpop.analysis.deterministic.cells import WEIGHTS, Curve, integral, march, nodes_of
+from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
+from stochpop.analysis.deterministic.vital import Sizes, Vital, check_rates
+from stochpop.core.errors import InputError
+from stochpop.models.starts import Start
+
+LEAST_GAP = 1e-150
+
+
+class Life(abc.ABC):
+    """In every method, `rate` is the growth rate at which later births are discounted."""
+
+    vital: Vital
+    sizes: Sizes
+
+    @abc.abstractmethod
+    def log_births(self, rate: float) -> float:
+        """The log of a newborn's discounted births: 0 at the intrinsic rate."""
+
+    @abc.abstractmethod
+    def parent_age(self, rate: float) -> float:
+        """The mean age at those births."""
+
+    @abc.abstractmethod
+    def expectancy(self) -> float: ...
+
+    @abc.abstractmethod
+    def slowest_exit(self) -> float:
+        """A population that declines faster than this has no stable distribution."""
+
+    @abc.abstractmethod
+    def distribution(self, rate: float) -> Any: ...
+
+    @abc.abstractmethod
+    def value(self, rate: float) -> Any: ...
+
+    def intrinsic_rate(self) -> float:
+        def excess(rate: float) -> float:  # bounded, since the births can be infinite
+            return math.tanh(self.log_births(rate))
+
+        near, far = 0.0, math.copysign(1e-9, excess(0.0))
+        while excess(far) * far > 0:
+            near, far = far, 8 * far
+            if abs(far) > 1e100:
+                raise InputError(
+                    "the intrinsic rate is beyond 1e100; check the units of the rates."
+                )
+        return optimize.brentq(excess, near, far, xtol=1e-24, rtol=1e-15, maxiter=500)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AgeLife(Life):
+    vital: Vital
+    sizes: Sizes
+    table: Table
+
+    def log_births(self, rate: float) -> float:
+        fertility, mortality, _ = self.table.open
+        closed = self._log_closed(rate)
+        if fertility == 0 or self.table.hazard[1][-1] > 1e5:  # the open class adds nothing
+            return closed
+        if rate + mortality <= 0:
+            return math.inf
+        later = math.log(fertility) - math.log(rate + mortality) - self._exponents(rate)[1]
+        return float(np.logaddexp(closed, later))
+
+    def parent_age(self, rate: float) -> float:
+        share, gap = self._open_share(rate), self.gap(rate)
+        closed = math.exp(self._log_closed(rate, nodes_of(self.table.edges)))
+        moment = closed + share * (self.vital.end + 1 / gap)
+        return moment / (math.exp(self._log_closed(rate)) + share)
+
+    def expectancy(self) -> float:
+        return float(integral(self.table.edges, np.exp(-self.table.hazard[0]))) + self.open_years()
+
+    def open_years(self) -> float:
+        """The part of the life expectancy that is lived in the open class."""
+        reached, mortality = math.exp(-self.table.hazard[1][-1]), float(self.table.open[1])
+        return reached and (reached / mortality if mortality > 0 else math.inf)
+
+    def slowest_exit(self) -> float:
+        return self.table.open[1] if self.table.hazard[1][-1] < 1e5 else math.inf
+
+    def gap(self, rate: float) -> float:
+        """rate + the open class's mortality, which the sum itself may lose to rounding."""
+        fertility, mortality, _ = self.table.open
+        gap = rate + mortality
+        if fertility > 0 and gap < 1e-8 * abs(rate) and (closed := self._log_closed(rate)) < 0:
+            gap = fertility * math.exp(-self._exponents(rate)[1]) / -math.expm1(closed)
+        return max(float(gap), LEAST_GAP)
+
+    def distribution(self, rate: float) -> Curve:
+        inside, last = self._exponents(rate)
+        least = min(inside.min(), last)
+        inside, last, gap = np.exp(least - inside), math.exp(least - last), self.gap(rate)
+        total = integral(self.table.edges, inside) + last / gap
+        return Curve(self.table.edges, inside / total, last / total, gap)
+
+    def value(self, rate: float) -> Curve:
+        fertility, mortality, _ = self.table.rates[:, ::-1, ::-1]
+        last = self.table.open[0] / self.gap(rate)
+        backwards = march(-self.table.edges[::-1], mortality, fertility, last, rate)[0]
+        return Curve(self.table.edges, backwards[::-1, ::-1], last, 0.0)
+
+    def _exponents(self, rate: float) -> tuple[np.ndarray, float]:
+        inside, at_edges = self.table.hazard
+        return inside + rate * nodes_of(self.table.edges), at_edges[-1] + rate * self.vital.end
+
+    def _log_closed(self, rate: float, factor: Any = 1.0) -> float:
+        amounts = self.table.rates[0] * WEIGHTS * np.diff(self.table.edges)[:, None] * factor
+        # Past a certain death nobody is left, however steeply the population declines.
+        used = (amounts > 0) & (self.table.hazard[0] < 1e5)
+        return _log_sum(np.log(amounts[used]) - self._exponents(rate)[0][used])
+
+    def _open_share(self, rate: float) -> float:
+        fertility = float(self.table.open[0])
+        return fertility and fertility * math.exp(-self._exponents(rate)[1]) / self.gap(rate)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ClassLife(Life):
+    vital: Vital
+    sizes: Sizes
+    fertility: Float[np.ndarray, " classes"]
+    mortality: Float[np.ndarray, " classes"]
+    progression: Float[np.ndarray, " classes"]  # 0 for the last
+
+    @property
+    def exits(self) -> np.ndarray:
+        return self.mortality + self.progression
+
+    @property
+    def reached(self) -> int:
+        """How many classes a newborn can come to."""
+        return int(np.argmin(self.progression > 0)) + 1
+
+    def log_births(self, rate: float) -> float:
+        return _log_sum(self._log_births(rate)[1])
+
+    def parent_age(self, rate: float) -> float:
+        breeding, births = self._log_births(rate)
+        ages = np.cumsum(1 / (rate + self.exits[: breeding[-1] + 1]))
+        return float(special.softmax(births) @ ages[breeding])
+
+    def expectancy(self) -> float:
+        return float(np.exp(self._log_stays(0.0)).sum())
+
+    def slowest_exit(self) -> float:
+        return self.exits[: self.reached].min()
+
+    def distribution(self, rate: float) -> np.ndarray:
+        shares = special.softmax(self._log_stays(rate))
+        return np.pad(shares, (0, len(self.exits) - self.reached))
+
+    def value(self, rate: float) -> np.ndarray:
+        values = np.zeros(len(self.exits) + 1)
+        for at in reversed(range(len(self.exits))):
+            onward = self.progression[at] and self.progression[at] * values[at + 1]
+            gain, loss = self.fertility[at] + onward, rate + self.exits[at]
+            values[at] = gain and (gain / loss if loss > 0 else math.inf)
+        return values[:-1]
+
+    def _log_stays(self, rate: float) -> np.ndarray:
+        """The discounted time that a newborn spends in each class that it can reach."""
+        exits = rate + self.exits[: self.reached]
+        arrivals = np.log(np.append(1, self.progression[: self.reached - 1]))
+        with np.errstate(divide="ignore"):
+            return np.cumsum(arrivals - np.log(np.maximum(exits, 0)))
+
+    def _log_births(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
+        breeding = np.flatnonzero(self.fertility[: self.reached])
+        return breeding, np.log(self.fertility[breeding]) + self._log_stays(rate)[breeding]
+
+
+def life_of(vital: Vital, sizes: Sizes) -> tuple[Life, float | None]:
+    """The life under these rates, and its intrinsic rate unless nobody is ever born."""
+    if vital.classes:
+        values = vital(sizes)
+        check_rates(values, ("fertility", "mortality", "progression"), None, sizes)
+        life: Life = ClassLife(vital, sizes, *values)
+        return life, life.intrinsic_rate() if life.log_births(0.0) > -math.inf else None
+    table = refine(tabulate(vital, sizes, first_edges(vital, 256)))
+    while True:
+        table.check()
+        life = AgeLife(vital, sizes, table)
+        if life.log_births(0.0) == -math.inf:
+            return life, None
+        rate, coarser = life.intrinsic_rate(), table
+        if (table := refine(table, rate)) is coarser:
+            return life, rate
+
+
+def start_from(shape: Any, scale: float, time: float) -> Start:
+    """The start that has `scale` times these classes or this density."""
+    if not isinstance(shape, Curve):
+        return Start(classes=scale * shape, time=time)
+    end, count = shape.edges[-1], shape.last and scale * shape.last / shape.decay
+    if end == 0:
+        return Start(adults=count, time=time)
+    # Ages in the open class change nothing, so an almost endless spread of them is drawn in.
+    decay = max(shape.decay, 1e-3 / end)
+    return Start(density=Curve(shape.edges, scale * shape.values, count * decay, decay), time=time)
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    return float(np.logaddexp.reduce(logs))

@@ -1,0 +1,1 @@
+"""Fitting a population model: the search, its intervals and its result."""

@@ -1,0 +1,1 @@
+"""Fitting a law of mortality to deaths by age."""

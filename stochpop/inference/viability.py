@@ -1,0 +1,135 @@
+"""Viability from a series of counts, by the diffusion model of Dennis, Munholland and Scott."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special, stats
+
+from stochpop.analysis.curve import RiskCurve
+from stochpop.analysis.estimate import TAIL, Estimate, around
+from stochpop.core.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Range,
+    as_fixed,
+    as_increasing,
+    check_length,
+)
+from stochpop.core.errors import InputError
+from stochpop.core.printing import plain
+
+_COUNT = Range("give a count above 0, or NaN for a census that was missed", 0)
+_PARAMETER_DRAWS_LOG2 = 13
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Viability:
+    """The drift and the variance of the logarithm of a count, per unit of time.
+
+    Attributes:
+        mu, sigma2: The estimates. `sigma2` is unbiased.
+        intervals: Their 95% intervals, by name.
+        transitions: How many pairs of successive counts there were.
+        span: The time from the first count to the last.
+        last_count: Where forecasts start.
+    """
+
+    mu: float
+    sigma2: float
+    intervals: Mapping[str, tuple[float, float]]
+    transitions: int
+    span: float
+    last_count: float
+
+    def extinction(self, ahead: Any, *, threshold: float, start: float | None = None) -> RiskCurve:
+        """The chance of having touched a threshold, with a band for the errors of μ and σ².
+
+        Args:
+            ahead: Increasing times, counted from the last census.
+            threshold: The quasi-extinction threshold.
+            start: The count to start from. By default the last.
+        """
+        ahead = as_increasing("ahead", ahead, NON_NEGATIVE)
+        threshold = as_fixed("threshold", threshold, POSITIVE)
+        start = self.last_count if start is None else as_fixed("start", start, POSITIVE)
+        distance, note = np.log(start / threshold), ""
+        if distance <= 0:
+            note = f"The start, {plain(start, 6)}, is already at or below the threshold."
+        # The parameters that could have given these estimates, from their pivots' exact laws.
+        net = stats.qmc.Sobol(2, scramble=False).random_base2(_PARAMETER_DRAWS_LOG2)
+        net += 0.5 / len(net)
+        freedom = self.transitions - 1
+        sigma2 = self.sigma2 * freedom / stats.chi2.ppf(net[:, 0], freedom)
+        mu = self.mu + np.sqrt(sigma2 / self.span) * special.ndtri(net[:, 1])
+        lower, upper = np.transpose(
+            [np.quantile(first_passage(at, distance, mu, sigma2), [TAIL, 1 - TAIL]) for at in ahead]
+        )
+        probability = first_passage(ahead, distance, self.mu, self.sigma2)
+        return RiskCurve(ahead, probability, lower, upper, threshold, "count", note)
+
+    def __repr__(self) -> str:
+        lines = [f"From {self.transitions + 1} counts over a time of {self.span:g}:"]
+        for name, interval in self.intervals.items():
+            estimate = Estimate(getattr(self, name), np.nan, *interval)
+            lines.append(f"  {name:<8}{estimate}")
+        return "\n".join(lines)
+
+
+def count_viability(times: Any, counts: Any) -> Viability:
+    """Estimate the growth of the logarithm of a count, and its variance, from a census.
+
+    The model has no density dependence, no age structure and no error in the counts.
+
+    Args:
+        times: Increasing times, at any spacing.
+        counts: The count at each time. NaN marks one that is missing.
+    """
+    times, counts = _present(as_increasing("times", times), counts)
+    gaps, changes = np.diff(times), np.diff(np.log(counts))
+    span, freedom = gaps.sum(), len(gaps) - 1
+    mu = changes.sum() / span
+    sigma2 = np.sum((changes - mu * gaps) ** 2 / gaps) / freedom
+    drift = around(mu, np.sqrt(sigma2 / span), freedom)
+    low, high = (freedom * sigma2 / stats.chi2.isf([TAIL, 1 - TAIL], freedom)).tolist()
+    return Viability(
+        mu=float(mu),
+        sigma2=float(sigma2),
+        intervals={"mu": (drift.lower, drift.upper), "sigma2": (low, high)},
+        transitions=len(gaps),
+        span=float(span),
+        last_count=float(counts[-1]),
+    )
+
+
+def first_passage(time: Any, distance: float, mu: Any, sigma2: Any) -> Float[np.ndarray, "..."]:
+    """The chance that a Brownian motion with drift has fallen by `distance`: inverse Gaussian."""
+    ending = distance + mu * time
+    if distance <= 0:
+        return np.ones_like(ending)
+    spread = np.sqrt(np.maximum(sigma2 * time, 1e-200))
+    # By Mills's ratio, whose factors neither overflow nor cancel when the noise is small.
+    mirrored = (distance - mu * time) / spread
+    falling = np.exp(-((ending / spread) ** 2) / 2) * special.erfcx(np.abs(mirrored) / 2**0.5) / 2
+    ever = np.exp(-2 * np.maximum(mu, 0) * distance * time / spread**2)
+    return special.ndtr(-ending / spread) + np.where(mirrored > 0, falling, ever - falling)
+
+
+def _present(times: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        counts = np.ma.filled(np.ma.asarray(counts, float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError("counts is not a list of numbers; give NaN for a missing one.") from None
+    if counts.ndim != 1:
+        raise InputError(f"counts has shape {counts.shape}; give one count for each time.")
+    check_length("counts", counts, len(times), "time")
+    present = ~np.isnan(counts)
+    for place in np.flatnonzero(present):
+        _COUNT.check(f"counts[{place}]", counts[place])
+    if present.sum() < 3:
+        raise InputError(
+            f"there are {present.sum()} counts, too few for a variance; give 3 or more."
+        )
+    return times[present], counts[present]

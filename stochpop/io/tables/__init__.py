@@ -1,0 +1,1 @@
+"""Reading counts, deaths and life tables from text files and workbooks."""

@@ -1,0 +1,1 @@
+"""The steppers for an `AgeModel`, and how they read its rates."""

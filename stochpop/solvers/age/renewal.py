@@ -1,0 +1,178 @@
+"""The same scheme as `stepper.py`, several times faster, for when the rates allow it.
+
+If mortality is a schedule of age plus a part that all ages share, the cohorts keep their
+proportions but for that schedule. What they add to the sizes and to the births over a whole
+block is then one matrix product, and a step has to touch only those born within the block.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from stochpop.core.parameters import PerPath
+from stochpop.core.programs import Program
+from stochpop.core.tracing import replace
+from stochpop.models.age import AgeModel
+from stochpop.noise.generator import Stream
+from stochpop.solvers.age.separation import Separated, reads_now, separate
+from stochpop.solvers.age.stepper import AgeSolver, Node
+from stochpop.solvers.block import Block, take_steps
+from stochpop.solvers.stepping import rough_survival
+
+_BLOCK = 32
+
+
+class _Lazy(NamedTuple):
+    """The cohorts within a block, without their survival by the schedule."""
+
+    shared: Float[Array, " paths"]  # the survival of all ages since the block began
+    born: Float[Array, "steps paths"]  # newest last
+
+
+class _Trace(NamedTuple):
+    block: Block
+    totals: Float[Array, "steps paths"]
+    cohorts: Float[Array, "cohorts paths"]
+
+
+class _Tables(NamedTuple):
+    """By steps into a block, and by cohort: first those born in it, newest first, then the rest."""
+
+    survival: Float[Array, "block+1 cohorts"]
+    weights: Float[Array, "block sums cohorts"]  # in each size, then in each term of fertility
+    first_cell: Float[Array, " sums"]
+    first_hazard: Float[Array, ""]
+
+
+def suits(model: AgeModel) -> bool:
+    noise: Any = model.noise
+    if model.migration is not None or noise.differs_by_stage or noise.acts_on("recruits"):
+        return False
+    rates = (model.fertility, model.mortality)
+    leaves = jax.tree.leaves((rates, model.maturation), lambda node: isinstance(node, PerPath))
+    if any(isinstance(leaf, PerPath) for leaf in leaves):
+        return False
+    mortality = _separated(model.mortality)
+    return (not reads_now(model.fertility) or _separated(model.fertility) is not None) and (
+        not reads_now(model.mortality) or (mortality is not None and mortality.additive)
+    )
+
+
+def _separated(rate: Program) -> Separated | None:
+    return separate(rate) if reads_now(rate) else None
+
+
+class RenewalSolver(AgeSolver):
+    tables: Any = None
+
+    @property
+    def longest_block(self) -> int:
+        return _BLOCK
+
+    def for_paths(self, stream: Stream) -> Any:
+        solver = super().for_paths(stream)
+        layout, model = solver.layout, solver.model
+        sums = [*layout.stages.values(), *_by_age(model.fertility, layout.fertility)]
+        mortality = _by_age(model.mortality, layout.mortality, alone=True)
+        if any(each.shape[1] > 1 for each in (*sums, *mortality)):
+            # A caller has given each path parameters of its own.
+            return AgeSolver(model, self.grid, solver.founders, self.outputs, solver.layouts)
+        hazards = self.grid.dt * sum(mortality, jnp.zeros_like(sums[0]))[:, 0]
+        return replace(solver, tables=_tabulate(hazards, jnp.stack(sums)[..., 0]))
+
+    def advance(
+        self, state: Node, stream: Stream, first: Array, steps: int, stride: int
+    ) -> tuple[Node, _Trace]:
+        shocks, dt, tables = (
+            self.noise.shocks(stream, self.grid, first, steps),
+            self.grid.dt,
+            self.tables,
+        )
+        fertility, mortality = map(_separated, (self.model.fertility, self.model.mortality))
+        names = list(self.layout.stages)
+
+        def shared_mortality(now: Mapping[str, Array]) -> Any:
+            if mortality is None:
+                return jnp.zeros((), self.grid.dtype)
+            terms = (i for i, (_, of_now) in enumerate(mortality.sides) if of_now)
+            return sum(mortality.of_now(term, now) for term in terms)
+
+        def forward(node: Node, inputs: tuple[Array, ...]) -> tuple[Node, Array]:
+            offset, of_older, weights = inputs
+            step, (shared, born) = first + offset, node.cohorts
+            now = {"time": self.grid.time(step, 0.5), **node.sizes}
+            noise = self.noise.factors(shocks(step), now, dt)
+            factor, before = jnp.exp(noise.log_adults), shared_mortality(now)
+            sums = shared * of_older + jnp.matmul(weights, born, precision="highest")
+
+            guess = sums + tables.first_cell[:, None] * (dt * node.births + node.lagging)
+            guess *= factor * rough_survival(dt * before)
+            after = shared_mortality(now | dict(zip(names, guess, strict=False)))
+            hazard = dt / 2 * (before + after)
+            survival = factor * jnp.exp(-hazard)
+            sums *= survival
+
+            def births_of(now: Mapping[str, Array]) -> Any:
+                return tuple(
+                    sum(
+                        term * (1 if fertility is None else fertility.of_now(i, now))
+                        for i, term in enumerate(terms[len(names) :])
+                    )
+                    for terms in (sums, tables.first_cell)
+                )
+
+            sizes, hazard = dict(zip(names, sums, strict=False)), hazard + tables.first_hazard
+            newborn, node = self._breed(
+                node, step, 1.0, hazard, factor, sizes, self.layout, births_of
+            )
+            born = jnp.where(jnp.arange(steps)[:, None] == offset, newborn, born * survival)
+            cohorts, log_noise = _Lazy(shared * survival, born), noise.added_to(node.log_noise)
+            return node._replace(cohorts=cohorts, log_noise=log_noise), node.sizes["total"]
+
+        of_older = jnp.matmul(
+            tables.weights[:steps, :, _BLOCK:].reshape(-1, self.cells),
+            state.cohorts,
+            precision="highest",
+        ).reshape(steps, -1, state.cohorts.shape[1])
+        of_born = tables.weights[:steps, :, :_BLOCK][..., ::-1][..., :steps]
+        one = jnp.ones_like(state.births)
+        opening = state._replace(cohorts=_Lazy(one, jnp.zeros_like(one, shape=(steps, len(one)))))
+        inputs = (jnp.arange(steps), of_older, of_born)
+        last, nodes, totals = take_steps(forward, opening, inputs, stride)
+        trace = _Trace(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
+        return self._with_cohorts(trace, last, steps), trace
+
+    def _with_cohorts(self, trace: _Trace, node: Node, offset: Any) -> Node:
+        shared, born = node.cohorts
+        cohorts = jnp.concatenate([born[::-1], trace.cohorts * shared])
+        cohorts *= self.tables.survival[offset, _BLOCK - len(born) :, None]
+        front = len(born) - offset
+        last = len(cohorts) - len(born) - 1
+        beyond = jnp.arange(last, len(cohorts))[:, None] >= front + self.cells - 1
+        oldest = jnp.where(beyond, cohorts[last:], 0).sum(0)
+        cohorts = jax.lax.dynamic_slice_in_dim(cohorts, front, self.cells)
+        return node._replace(cohorts=cohorts.at[-1].set(oldest))
+
+
+def _by_age(rate: Program, cells: Any, alone: bool = False) -> list[Array]:
+    """The cell averages of each term's factor of age; with `alone`, of terms that have one."""
+    separated = _separated(rate)
+    if separated is None:
+        return [cells.average(rate, {})]
+    return [
+        cells.average_of(lambda age, term=term: separated.of_age(term, age))
+        for term, (of_age, _) in enumerate(separated.sides)
+        if of_age or not alone
+    ]
+
+
+def _tabulate(hazards: Float[Array, " cells"], sums: Float[Array, "sums cells"]) -> _Tables:
+    cells = jnp.arange(-_BLOCK, len(hazards)) + jnp.arange(_BLOCK + 1)[:, None]
+    within = jnp.clip(cells, 0, len(hazards) - 1)
+    passage = jnp.where(cells[:-1] < 0, 0, (hazards[within[:-1]] + hazards[within[1:]]) / 2)
+    survival = jnp.exp(-jnp.pad(passage, ((1, 0), (0, 0))).cumsum(0))
+    weights = jnp.where(cells[1:] > 0, survival[1:] * sums[:, within[1:]], 0)
+    return _Tables(survival, jnp.moveaxis(weights, 0, 1), sums[:, 0], hazards[0])

@@ -1,0 +1,1 @@
+"""The stepper for a `ClassModel`, and its memory."""

@@ -1,0 +1,153 @@
+"""The stepper for age classes.
+
+A step applies the exponential of the matrix of rates, averaged over its two ends. The series is
+that of the matrix shifted to have no negative entry, so no class can go below 0.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from stochpop.core.programs import Program
+from stochpop.noise.base import Shock
+from stochpop.noise.generator import Stream
+from stochpop.solvers.base import Readings, Solver
+from stochpop.solvers.block import Block, Walk, take_steps
+from stochpop.solvers.classes.memory import Memory
+from stochpop.solvers.stepping import at_least
+
+_TERMS = 4
+
+ByClass = Float[Array, "classes paths"]
+
+
+class _State(NamedTuple):
+    classes: ByClass
+    past: Any  # what the memory keeps, or None
+    now: dict[str, Float[Array, " paths"]]  # the total and the memory
+    log_noise: dict[str, Float[Array, " paths"]]
+
+
+class _Rates(NamedTuple):
+    fertility: ByClass
+    mortality: ByClass
+    progression: ByClass  # with a 0 for the last class
+
+
+class ClassSolver(Solver):
+    classes: Float[Any, " classes"]
+    past_total: Array | None
+    memory: Memory | None
+
+    @property
+    def longest_block(self) -> int:
+        return 32
+
+    @property
+    def footprint(self) -> int:
+        return 8 * self.model.classes + (0 if self.memory is None else self.memory.length)
+
+    def start(self, stream: Stream) -> _State:
+        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
+        classes = self.classes[:, None] + nobody
+        now, past = {"total": classes.sum(0)}, None
+        if self.memory is not None:
+            now["memory"] = nobody + (now["total"] if self.past_total is None else self.past_total)
+            past = self.memory.start(now["memory"])
+        return _State(classes, past, now, self.noise.no_logs(nobody))
+
+    def advance(
+        self, state: _State, stream: Stream, first: Array, steps: int, stride: int
+    ) -> tuple[_State, Walk]:
+        shocks = self.noise.shocks(stream, self.grid, first, steps)
+
+        def forward(state: _State, step: Array) -> tuple[_State, Array]:
+            state = self._step(state, step, 1.0, shocks(step))
+            return state, state.now["total"]
+
+        last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
+        return last, Walk(Block(state, nodes, stream, first, stride), totals)
+
+    def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
+        def read_one(state: _State, step: Array, fraction: Any) -> Readings:
+            if fraction is not None:
+                shocks = self.noise.shocks_until(trace.block.stream, self.grid, step, fraction)
+                state = self._step(state, step, fraction, shocks)
+            time = self.grid.time(step, 0.0 if fraction is None else fraction)
+            births = (self._rates({"time": time, **state.now}).fertility * state.classes).sum(0)
+            return {**state.now, "classes": state.classes, "births": births, **state.log_noise}
+
+        steps = trace.block.first + offsets
+        return jax.vmap(read_one)(trace.block.nodes_at(offsets), steps, fractions)
+
+    def total(self, state: _State) -> Array:
+        return state.now["total"]
+
+    def pulse(self, trace: Walk) -> Array:
+        return trace.totals
+
+    def turnover(self, state: _State, step: Array) -> Array:
+        """The series is still good to a percent where a rate times dt is 1, hence the half."""
+        rates = self._rates({"time": self.grid.time(step), **state.now})
+        leaving = jnp.abs(rates.mortality + rates.progression).max(0)
+        return self.grid.dt / 2 * jnp.maximum(leaving, rates.fertility[0])
+
+    def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
+        duration, middle = fraction * self.grid.dt, self.grid.time(step, fraction / 2)
+        noise = self.noise.factors(shocks, {"time": middle, **state.now}, duration)
+
+        def project(rates: _Rates, terms: int) -> _State:
+            classes = _exponential(rates, duration, state.classes, terms) * jnp.exp(
+                noise.log_adults
+            )
+            now, past = {"total": classes.sum(0)}, None
+            if self.memory is not None:
+                ends = (state.now["total"], now["total"])
+                past, now["memory"] = self.memory.step(state.past, ends, fraction)
+            return _State(classes, past, now, noise.added_to(state.log_noise))
+
+        before = self._rates({"time": middle, **state.now})
+        after = self._rates({"time": middle, **project(before, 2).now})
+        return project(jax.tree.map(lambda one, other: (one + other) / 2, before, after), _TERMS)
+
+    def _rates(self, now: Mapping[str, Array]) -> _Rates:
+        def by_class(rate: Program, classes: int) -> Array:
+            values = rate(now)
+            values = jnp.atleast_2d(values).T if shape_of(rate) else jnp.atleast_1d(values)
+            return jnp.broadcast_to(values, (classes, values.shape[-1]))
+
+        def non_negative(rate: Array) -> Array:
+            return jnp.where(rate < 0, jnp.nan, rate)  # and so reported
+
+        model = self.model
+        return _Rates(
+            non_negative(by_class(model.fertility, model.classes)),
+            by_class(model.mortality, model.classes),
+            jnp.pad(non_negative(by_class(model.progression, model.classes - 1)), ((0, 1), (0, 0))),
+        )
+
+
+def _exponential(rates: _Rates, duration: Any, classes: ByClass, terms: int) -> ByClass:
+    leaving = rates.mortality + rates.progression
+    shift = at_least(jnp.take_along_axis(leaving, leaving.argmax(0)[None], axis=0)[0], 0)
+
+    def shifted(classes: ByClass) -> ByClass:
+        born = (rates.fertility * classes).sum(0, keepdims=True)
+        return (shift - leaving) * classes + jnp.concatenate(
+            [born, (rates.progression * classes)[:-1]]
+        )
+
+    series, scale = classes, 1.0
+    for order in range(terms, 0, -1):
+        series = classes + duration / order * shifted(series)
+        scale = 1 + duration / order * shift * scale
+    # Undoing the shift by its own series, not by exp, leaves an equilibrium exactly in place.
+    return series / scale
+
+
+def shape_of(rate: Any) -> tuple[int, ...]:
+    """Of what a rate returns: one number, or one for each class."""
+    return rate.code.jaxpr.outvars[0].aval.shape if isinstance(rate, Program) else ()

@@ -1,0 +1,1 @@
+"""The steppers for a `StageModel`, with a delay and without."""

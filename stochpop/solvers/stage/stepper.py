@@ -1,0 +1,245 @@
+"""The stepper for two stages with a delay: the method of steps, on juvenile cohorts.
+
+Cohort j holds the juveniles that mature in the j-th step from now. A block is no longer than
+the delay, so the cohorts that it consumes are known before it starts and those that it bears
+can be filed after it ends: the work of a step does not depend on the length of the delay.
+
+Only sums and products of non-negative numbers are formed. Subtracting recruits from the
+juveniles would leave rounding errors that never mature, and dividing by survival would fail
+when it underflows.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from stochpop.noise.base import Shock
+from stochpop.noise.generator import Stream
+from stochpop.solvers.base import Readings, Solver
+from stochpop.solvers.block import Block, scan_into, take_steps
+from stochpop.solvers.stage.delay import Delay, Handover
+from stochpop.solvers.stage.founders import Founders
+from stochpop.solvers.stepping import (
+    at_least,
+    at_most,
+    newborn_weights,
+    rough_survival,
+    sizes,
+    stage_now,
+)
+
+Paths = Float[Array, "... paths"]
+
+
+class _Node(NamedTuple):
+    """The population at one node."""
+
+    adults: Paths
+    juveniles: Paths
+    births: Paths
+    unfiled: Paths  # born so late in the last step that they mature with the next cohort
+    young: Paths  # juveniles that were in no cohort when the block began
+    survival: Paths  # of juveniles since the block began
+    log_noise: dict[str, Paths]
+
+
+class _State(NamedTuple):
+    node: _Node
+    cohorts: Float[Array, "cohorts paths"]
+    handover: Handover
+
+
+class _Trace(NamedTuple):
+    block: Block
+    state: _State
+    born: Float[Array, "steps paths"]
+
+
+class StageSolver(Solver):
+    founders: Founders
+    shortest: int = eqx.field(static=True)  # bounds on the whole steps in the delay
+    longest: int = eqx.field(static=True)
+    aligned: bool = eqx.field(static=True, default=False)  # the delay is whole steps, and fixed
+
+    @property
+    def longest_block(self) -> int:
+        return self.shortest
+
+    @property
+    def footprint(self) -> int:
+        return self.longest
+
+    @property
+    def delay(self) -> Delay:
+        return Delay.of(self.model.maturation, self.grid.dt, self.shortest, self.longest)
+
+    def start(self, stream: Stream) -> _State:
+        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
+        delay = self.delay
+        adults = nobody + self.founders.adults(self.model.maturation)
+        by_age = self.founders.juveniles(self.model, delay.cohort_ages())
+        juveniles = nobody + by_age.sum(0)
+        cohorts, unfiled = (nobody + part for part in delay.split_founders(by_age[::-1]))
+        births = self._births(stage_now(self.grid.time(0), juveniles, adults))
+        log_noise = self.noise.no_logs(nobody)
+        node = _Node(adults, juveniles, births, unfiled, unfiled, nobody + 1, log_noise)
+        return _State(node, cohorts, delay.handover(unfiled, births))
+
+    def advance(
+        self, state: _State, stream: Stream, first: Array, steps: int, stride: int
+    ) -> tuple[_State, _Trace]:
+        shocks = self.noise.shocks(stream, self.grid, first, steps)
+        delay, cohorts = self.delay, state.cohorts
+        # Unless a rate reads the juveniles, the compiler drops their count at every step.
+        waiting, waiting_by_stride = (_later(cohorts, steps, each) for each in (1, stride))
+
+        def forward(node: _Node, inputs: tuple[Array, ...]) -> tuple[_Node, tuple[Array, Array]]:
+            step, maturing, waiting = inputs
+            early = 0.0 if self.aligned else jnp.where(step == delay.whole, state.handover.early, 0)
+            return self._step(node, step, 1.0, shocks(step), maturing, waiting, early)
+
+        def count(node: _Node, waiting: Array) -> _Node:
+            return node._replace(juveniles=node.survival * waiting + node.young)
+
+        def carry_to_end(later: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            born, survival = outputs
+            return later * survival, later * born
+
+        one, maturing = jnp.ones_like(state.node.adults), cohorts[:steps]
+        blank = spent = None
+        if not self.grid.traced:
+            # Any rows will do but constant ones, of which XLA would keep a set to copy from.
+            blank = tuple(jnp.broadcast_to(each, maturing.shape) for each in state.node[:2])
+            spent = maturing
+        inputs = (first + jnp.arange(steps), maturing, waiting)
+        last, nodes, outputs = take_steps(
+            forward, state.node, inputs, stride, blank, count, waiting_by_stride
+        )
+        _, filed = scan_into(carry_to_end, one, outputs, spent, reverse=True)
+        cohorts = delay.file(cohorts[steps:] * last.survival, filed)
+        node = last._replace(young=last.unfiled, survival=one)
+        block = Block(state.node, nodes, stream, first, stride)
+        return _State(node, cohorts, state.handover), _Trace(block, state, outputs[0])
+
+    def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
+        block, state = trace.block, trace.state
+        node, step = block.nodes_at(offsets), block.first + offsets[:, None]
+        fraction: Any = 0.0 if fractions is None else fractions[:, None]
+        if fractions is not None:
+            # A short step of the scheme itself, on the side, so the path is left as it is.
+            within = jnp.minimum(offsets, len(trace.born) - 1)
+            cohort = state.cohorts[within]
+            share = self.delay.matured_share(state.handover, step, fractions[:, None])
+            waiting = _later(state.cohorts, len(trace.born), 1)[within] + (1 - share) * cohort
+            shocks = self.noise.shocks_until(block.stream, self.grid, step, fraction)
+            part, _ = self._step(node, step, fraction, shocks, share * cohort, waiting, 0.0)
+            part = part._replace(juveniles=part.survival * waiting + part.young)
+            node = jax.tree.map(functools.partial(jnp.where, fraction > 0), part, node)
+        now = stage_now(self.grid.time(step, fraction), node.juveniles, node.adults)
+        return {**sizes(now), "births": self._births(now), **node.log_noise}
+
+    def total(self, state: _State) -> Array:
+        return state.node.juveniles + state.node.adults
+
+    def pulse(self, trace: _Trace) -> Array:
+        return trace.born
+
+    def turnover(self, state: _State, step: Array) -> Array:
+        now = stage_now(self.grid.time(step), state.node.juveniles, state.node.adults)
+        mortalities, delay = self._mortalities(now), self.model.maturation
+        # Roughly the rate at which generations multiply, which is high if the delay is short.
+        offspring = self.model.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
+        growth = 0.75 * jnp.log1p(offspring) / delay
+        return self.grid.dt * jnp.maximum(jnp.maximum(*map(jnp.abs, mortalities)), growth)
+
+    def _step(
+        self,
+        node: _Node,
+        step: Array,
+        fraction: Any,
+        shocks: list[Shock],
+        maturing: Array,
+        waiting: Array,
+        early: Any,
+    ) -> tuple[_Node, tuple[Array, Array]]:
+        """One predictor–corrector step. Also returns the new cohort and the juveniles' survival.
+
+        `maturing` and `waiting` are as they were when the block began. `early` is how far the
+        mean time of maturing lies before the middle of the step.
+        """
+        duration = fraction * self.grid.dt
+        middle = self.grid.time(step, fraction / 2)
+        maturing, staying = node.survival * maturing, node.survival * waiting + node.young
+        now = stage_now(middle, staying + maturing, node.adults)
+        noise = self.noise.factors(shocks, now, duration)
+        juvenile_noise, adult_noise = jnp.exp(noise.log_juveniles), jnp.exp(noise.log_adults)
+        recruit_noise = adult_noise
+        if self.noise.differs_by_stage:
+            recruit_noise = (0.5 + early) * adult_noise + (0.5 - early) * juvenile_noise
+        kept, recruits = node.adults * adult_noise, maturing * recruit_noise * noise.recruits
+
+        def as_rates_see(time: Array, juveniles: Array, adults: Array, weight: int) -> Any:
+            # Early recruits get the weight that a rule on the ends of the step would miss.
+            if self.aligned:
+                return stage_now(time, juveniles, adults)
+            ahead = weight * early * recruits
+            return stage_now(time, at_least(juveniles - ahead, 0), at_least(adults + ahead, 0))
+
+        before = self._mortalities(now)
+        juvenile_guess, adult_guess = (rough_survival(duration * each) for each in before)
+        juveniles = (staying + duration * node.births) * juvenile_noise * juvenile_guess
+        after = self._mortalities(
+            as_rates_see(middle, juveniles, (kept + recruits) * adult_guess, 2)
+        )
+        juvenile_hazard, adult_hazard = (
+            duration / 2 * (one + other) for one, other in zip(before, after, strict=True)
+        )
+
+        # Broadcast here, a reverse pass sums over the paths once for each, not once for each use.
+        juvenile_half, adult_half = (
+            jnp.broadcast_to(jnp.exp(-hazard / 2), kept.shape)
+            for hazard in (juvenile_hazard, adult_hazard)
+        )
+        spared = at_most(at_least(juvenile_hazard - adult_hazard, -1), 1)
+        gain = 1.0 if self.aligned else 1 + early * spared
+        adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
+        survival = juvenile_noise * juvenile_half**2
+
+        opening, weight = newborn_weights(duration, juvenile_half)
+        opening = node.births * juvenile_noise * opening
+        juveniles = survival * staying + opening + weight * node.births
+        births = self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
+        cohort, unfiled = opening + weight * births, node.unfiled
+        young = survival * node.young + cohort
+        if not self.aligned:
+            cohort, unfiled = self.delay.split_births(opening, weight * births)
+            cohort += node.unfiled * survival
+        following = node._replace(
+            adults=adults,
+            births=births,
+            unfiled=unfiled,
+            young=young,
+            survival=node.survival * survival,
+            log_noise=noise.added_to(node.log_noise),
+        )
+        return following, (cohort, survival)
+
+    def _mortalities(self, now: dict[str, Array]) -> tuple[Array, Array]:
+        return self.model.juvenile_mortality(now), self.model.adult_mortality(now)
+
+    def _births(self, now: dict[str, Array]) -> Array:
+        fertility = self.model.fertility(now)
+        # Negative births would make juveniles negative; NaN gets them reported.
+        return jnp.where(fertility < 0, jnp.nan, fertility) * now["adults"]
+
+
+def _later(cohorts: Array, steps: int, stride: int) -> Array:
+    """The sum of the cohorts after each stride of a block."""
+    strides = cohorts[:steps].reshape(steps // stride, stride, -1).sum(1)
+    return jax.lax.scan(
+        lambda later, count: (later + count, later), cohorts[steps:].sum(0), strides, reverse=True
+    )[1]
