@@ -29,8 +29,13 @@ class AgeModel(Model):
 
     def __check_init__(self) -> None:
         if self.maturation is None:
-            self.refuse_staged_noise("give the model a maturation age")
+            self._refuse_staged_noise("give the model a maturation age")
 
     @property
     def quantities(self) -> tuple[str, ...]:
         return ("time", "total") if self.maturation is None else super().quantities
+
+
+def has_migration(model: Model) -> bool:
+    migration = getattr(model, "migration", None)
+    return callable(migration) or bool(migration)

@@ -7,7 +7,7 @@ import jax
 
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked
-from stochpop.noise.base import Noise, check_noise
+from stochpop.noise.base import Noise, check_noise, terms_of
 
 
 class Model(Checked):
@@ -18,8 +18,8 @@ class Model(Checked):
     def __check_init__(self) -> None:
         check_noise(self.noise)
 
-    def refuse_staged_noise(self, remedy: str) -> None:
-        for term in () if self.noise is None else self.noise.terms:
+    def _refuse_staged_noise(self, remedy: str) -> None:
+        for term in terms_of(self.noise):
             if term.on != "all":
                 raise InputError(
                     f"noise = {term!r} acts on {term.on}, but this model has no stages; {remedy}."

@@ -67,7 +67,7 @@ class ClassModel(Model):
 
     def __check_init__(self) -> None:
         check_kind("memory", self.memory, (Kernel, type(None)), "a kernel from sp.kernels, or None")
-        self.refuse_staged_noise("use a StageModel, or an AgeModel with a maturation age")
+        self._refuse_staged_noise("use a StageModel, or an AgeModel with a maturation age")
 
     @property
     def quantities(self) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from stochpop.core.parameters import Checked, Number, fixed_number, fixed_series
 from stochpop.core.tracing import known
 
 __all__ = ["Exponential", "Gamma", "Tabulated"]
+__dir__ = __all__.copy
 
 
 class Kernel(Checked):

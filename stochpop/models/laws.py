@@ -31,6 +31,7 @@ __all__ = [
     "Survivorship",
     "Weibull",
 ]
+__dir__ = __all__.copy
 
 Values = Float[Array | np.ndarray, "..."]
 

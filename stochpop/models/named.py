@@ -20,7 +20,7 @@ from stochpop.core.parameters import (
 from stochpop.core.programs import Now
 from stochpop.core.tracing import replace
 from stochpop.models.stage import StageModel
-from stochpop.noise.base import Noise, Sum, check_noise
+from stochpop.noise.base import Noise, Sum, check_noise, terms_of
 
 
 class Ricker(Checked):
@@ -54,6 +54,9 @@ class OfOneQuantity(eqx.Module):
     def __call__(self, now: Now) -> Array:
         return self.function(getattr(now, self.quantity))
 
+    def __repr__(self) -> str:
+        return f"{self.function!r} of {self.quantity}"
+
 
 def nicholson(
     fecundity: Number,
@@ -82,7 +85,7 @@ def additive_nicholson(
     `nicholson` with every term moved to the adults.
     """
     check_noise(noise)
-    terms = () if noise is None else noise.terms
+    terms = terms_of(noise)
     if any(term.on == "juveniles" for term in terms):
         raise InputError(
             "on = 'juveniles' is not valid in additive_nicholson, whose noise is on adults; "

@@ -49,12 +49,6 @@ class Start(Checked):
         if not (self.density is None or callable(self.density)):
             raise InputError(f"density = {self.density} is not valid; give a function of age.")
 
-    @property
-    def totals(self) -> tuple[Number, Number]:
-        """The juveniles and the adults."""
-        juveniles, adults = (0.0 if n is None else n for n in (self.juveniles, self.adults))
-        return juveniles, adults
-
 
 class History(Checked):
     """Past counts or births, straight between their times. The run starts at the last.
@@ -99,6 +93,12 @@ def check_start(start: Start | History, model: Any, usable: set[str], example: s
             f"a {type(start).__name__} with {' and '.join(unusable)} cannot start this "
             f"{type(model).__name__}; give {example}."
         )
+
+
+def totals_of(start: Start) -> tuple[Number, Number]:
+    """The juveniles and the adults."""
+    juveniles, adults = (0.0 if n is None else n for n in (start.juveniles, start.adults))
+    return juveniles, adults
 
 
 def _given(start: Start | History) -> list[str]:

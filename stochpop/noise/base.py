@@ -49,7 +49,7 @@ class Noise(Checked):
 
     def __add__(self, other: "Noise") -> "Sum":
         check_noise(other, "the term added to noise")
-        return Sum(self.terms + (() if other is None else other.terms))
+        return Sum(self.terms + terms_of(other))
 
     def __radd__(self, other: Any) -> "Noise":
         return self if other is None or other == 0 else NotImplemented
@@ -136,6 +136,10 @@ class Sum(Noise):
         shared = sum(logs["all"], jnp.zeros((), now["time"].dtype))
         recruits = jnp.exp(sum(logs["recruits"])) if logs["recruits"] else 1.0
         return Factors(sum(logs["juveniles"], shared), sum(logs["adults"], shared), recruits)
+
+
+def terms_of(noise: Noise | None) -> tuple[Term, ...]:
+    return () if noise is None else noise.terms
 
 
 def check_noise(noise: Any, name: str = "noise") -> None:

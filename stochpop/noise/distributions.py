@@ -16,6 +16,7 @@ from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
 
 __all__ = ["Empirical", "Exponential", "LogNormal", "Normal", "Uniform"]
+__dir__ = __all__.copy
 
 # How far a draw from 32 bits reaches into an exponential and a normal tail.
 _EXPONENTIAL_REACH = 22.9

@@ -4,12 +4,12 @@ Storing every node of every path would cost as much as computing them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver
@@ -30,13 +30,6 @@ class Block(eqx.Module):
             return jnp.where((offsets == 0).reshape(-1, *[1] * opening.ndim), opening[None], rows)
 
         return jax.tree.map(pick, self.opening, self.later)
-
-
-class Walk(NamedTuple):
-    """The trace of a solver whose nodes are whole states."""
-
-    block: Block
-    totals: Float[Array, "steps paths"]
 
 
 def scan_into(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.core.tracing import arrays_for
+from stochpop.solvers.stepping import confine
 
 CELLS_PER_STEP = 4
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -64,12 +65,6 @@ class Profile(eqx.Module):
             younger[1:] < older[:-1], younger[1:] - younger[:-1], older[:-1] - older[1:]
         )
         return confine(counts, 0, jnp.inf)
-
-
-def confine(value: Array, low: Any, high: Any) -> Array:
-    """Undo rounding past a bound. Unlike `clip`, it leaves the gradient whole at the bound."""
-    fixed = jax.lax.stop_gradient(value)
-    return jnp.clip(fixed, low, high) + (value - fixed)
 
 
 def sample_ages(edges: np.ndarray) -> Float[np.ndarray, "cells 2"]:

@@ -2,17 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
-
-def stage_now(time: Array, juveniles: Array, adults: Array) -> dict[str, Array]:
-    return {"time": time, "juveniles": juveniles, "adults": adults, "total": juveniles + adults}
-
-
-def sizes(now: dict[str, Array]) -> dict[str, Array]:
-    """The part of what rates see that is also read out."""
-    return {name: value for name, value in now.items() if name != "time"}
+Paths = Float[Array, "... paths"]
 
 
 def newborn_weights(duration: Any, half_survival: Array) -> tuple[Array, Array]:
@@ -38,3 +32,19 @@ def at_least(value: Array, low: Any) -> Array:
 
 def at_most(value: Array, high: Any) -> Array:
     return jnp.where(value > high, high, value)
+
+
+def confine(value: Array, low: Any, high: Any) -> Array:
+    """Undo rounding past a bound. Unlike `clip`, it leaves the gradient whole at the bound."""
+    fixed = jax.lax.stop_gradient(value)
+    return jnp.clip(fixed, low, high) + (value - fixed)
+
+
+def non_negative(rate: Array) -> Array:
+    """NaN where a rate would make a count negative, which gets the path reported."""
+    return jnp.where(rate < 0, jnp.nan, rate)
+
+
+def midway(before: PyTree, after: PyTree) -> PyTree:
+    """The corrector's rates, from those at the two ends of a step."""
+    return jax.tree.map(lambda one, other: (one + other) / 2, before, after)

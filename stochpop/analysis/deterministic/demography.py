@@ -14,6 +14,7 @@ from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError
 from stochpop.core.naming import parameters
 from stochpop.core.printing import plain
+from stochpop.models.age import has_migration
 from stochpop.models.base import Model
 from stochpop.models.starts import Start
 
@@ -142,8 +143,7 @@ def demography(
         time: The time at which to hold the rates. Required if any depends on it.
     """
     vital = vital_rates(model, time, "demography")
-    migration = getattr(model, "migration", None)
-    if callable(migration) or migration:
+    if has_migration(model):
         raise InputError(
             "the model has migration, which no rate per individual describes; use sp.equilibrium, "
             "or dataclasses.replace(model, migration=None) for the closed population."

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from stochpop.core.programs import Constant, Program
 from stochpop.solvers.age.breaks import breaks_of
-from stochpop.solvers.profile import confine
-from stochpop.solvers.stepping import at_least, at_most
+from stochpop.solvers.stepping import at_least, at_most, confine
 
 ByCell = Float[Array, "#cells #paths"]
 
@@ -44,15 +43,13 @@ class Cells(NamedTuple):
         cell = jnp.where(inside, cell, len(low))
         breaks = jnp.where(inside, breaks, jnp.where(breaks > 0, 2 * edges[-1], 0))
 
-        columns = jnp.arange(breaks.shape[1])
+        rank, columns = jnp.arange(len(cell))[:, None], jnp.arange(breaks.shape[1])
         ends = jnp.broadcast_to(high, (len(low), len(columns)))
-        leading = (jnp.roll(cell, 1, axis=0) != cell) | (jnp.arange(len(cell)) == 0)[:, None]
+        leading = (jnp.roll(cell, 1, axis=0) != cell) | (rank == 0)
         ends = ends.at[jnp.where(leading, cell, len(low)), columns].set(breaks, mode="drop")
         within = jnp.minimum(cell, len(low) - 1)
         following = jnp.roll(breaks, -1, axis=0)
-        shared = (jnp.roll(cell, -1, axis=0) == cell) & (jnp.arange(len(cell)) < len(cell) - 1)[
-            :, None
-        ]
+        shared = (jnp.roll(cell, -1, axis=0) == cell) & (rank < len(cell) - 1)
         piece_ends = jnp.where(shared, following, high[within, 0])
 
         # A piece of no width still has a gradient, for which it must lie on its own side.

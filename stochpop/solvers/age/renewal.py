@@ -20,7 +20,8 @@ from stochpop.noise.generator import Stream
 from stochpop.solvers.age.separation import Separated, reads_now, separate
 from stochpop.solvers.age.stepper import AgeSolver, Node
 from stochpop.solvers.block import Block, take_steps
-from stochpop.solvers.stepping import rough_survival
+from stochpop.solvers.stepping import Paths, rough_survival
+from stochpop.solvers.walk import Walk
 
 _BLOCK = 32
 
@@ -28,14 +29,8 @@ _BLOCK = 32
 class _Lazy(NamedTuple):
     """The cohorts within a block, without their survival by the schedule."""
 
-    shared: Float[Array, " paths"]  # the survival of all ages since the block began
+    shared: Paths  # the survival of all ages since the block began
     born: Float[Array, "steps paths"]  # newest last
-
-
-class _Trace(NamedTuple):
-    block: Block
-    totals: Float[Array, "steps paths"]
-    cohorts: Float[Array, "cohorts paths"]
 
 
 class _Tables(NamedTuple):
@@ -85,12 +80,9 @@ class RenewalSolver(AgeSolver):
 
     def advance(
         self, state: Node, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[Node, _Trace]:
-        shocks, dt, tables = (
-            self.noise.shocks(stream, self.grid, first, steps),
-            self.grid.dt,
-            self.tables,
-        )
+    ) -> tuple[Node, Walk]:
+        shocks = self.noise.shocks(stream, self.grid, first, steps)
+        dt, tables = self.grid.dt, self.tables
         fertility, mortality = map(_separated, (self.model.fertility, self.model.mortality))
         names = list(self.layout.stages)
 
@@ -142,12 +134,13 @@ class RenewalSolver(AgeSolver):
         opening = state._replace(cohorts=_Lazy(one, jnp.zeros_like(one, shape=(steps, len(one)))))
         inputs = (jnp.arange(steps), of_older, of_born)
         last, nodes, totals = take_steps(forward, opening, inputs, stride)
-        trace = _Trace(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
-        return self._with_cohorts(trace, last, steps), trace
+        trace = Walk(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
+        return self._state_at(trace, last, steps), trace
 
-    def _with_cohorts(self, trace: _Trace, node: Node, offset: Any) -> Node:
+    def _state_at(self, trace: Walk, node: Node, offset: Any) -> Node:
+        """The trace's `extra` is the cohorts as the block began."""
         shared, born = node.cohorts
-        cohorts = jnp.concatenate([born[::-1], trace.cohorts * shared])
+        cohorts = jnp.concatenate([born[::-1], trace.extra * shared])
         cohorts *= self.tables.survival[offset, _BLOCK - len(born) :, None]
         front = len(born) - offset
         last = len(cohorts) - len(born) - 1

@@ -16,14 +16,19 @@ from jaxtyping import Array, Float
 from stochpop.core.tracing import replace
 from stochpop.noise.base import Factors, Shock
 from stochpop.noise.generator import Stream
-from stochpop.solvers.age.cells import ByCell, Cells, share_above
+from stochpop.solvers.age.cells import ByCell
+from stochpop.solvers.age.layout import Layout, Sizes
 from stochpop.solvers.age.outputs import AgeOutputs
-from stochpop.solvers.base import Readings, Solver
-from stochpop.solvers.block import Block, Walk, take_steps
-from stochpop.solvers.stepping import at_least, at_most, newborn_weights, rough_survival
-
-Paths = Float[Array, " paths"]
-Sizes = dict[str, Paths]
+from stochpop.solvers.base import Readings
+from stochpop.solvers.stepping import (
+    Paths,
+    at_least,
+    at_most,
+    newborn_weights,
+    non_negative,
+    rough_survival,
+)
+from stochpop.solvers.walk import Walker
 
 
 class Node(NamedTuple):
@@ -36,17 +41,7 @@ class Node(NamedTuple):
     log_noise: dict[str, Paths]
 
 
-class Layout(NamedTuple):
-    """The cells that the cohorts fill at one moment."""
-
-    edges: Float[Array, " cells+1"]
-    fertility: Cells
-    mortality: Cells
-    migration: Cells | None
-    stages: dict[str, ByCell]  # the share of each cell that counts towards each size
-
-
-class AgeSolver(Solver):
+class AgeSolver(Walker):
     founders: Callable[["AgeSolver"], tuple[Array, Array]]  # gives the cohorts and the newborns
     outputs: AgeOutputs = eqx.field(static=True)
     # The cells at a node, and after a step but before the last two cohorts merge.
@@ -72,59 +67,23 @@ class AgeSolver(Solver):
     def for_paths(self, stream: Stream) -> Self:
         solver = super().for_paths(stream)
         edges = self.grid.dt * jnp.arange(self.cells + 2, dtype=self.grid.dtype)
-        return replace(solver, layouts=(solver._lay_out(edges[:-1]), solver._lay_out(edges)))
+        layouts = Layout.of(solver.model, edges[:-1]), Layout.of(solver.model, edges)
+        return replace(solver, layouts=layouts)
 
     def start(self, stream: Stream) -> Node:
         nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
         cohorts, newborns = (nobody + each for each in self.founders(self))
         everyone = cohorts.at[0].add(newborns)
-        sizes = self._sizes(self.layout, everyone)
+        sizes = self.layout.sizes(everyone)
         now = {"time": self.grid.time(0), **sizes}
         fertility = self.layout.fertility.average(self.model.fertility, now)
-        births = (jnp.where(fertility < 0, jnp.nan, fertility) * everyone).sum(0)
+        births = (non_negative(fertility) * everyone).sum(0)
         migrants = None if self.model.migration is None else jnp.zeros_like(cohorts)
         cohorts = cohorts.at[0].add(newborns / 2)
         return Node(cohorts, migrants, sizes, births, newborns / 2, self.noise.no_logs(nobody))
 
-    def advance(
-        self, state: Node, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[Node, Any]:
-        shocks = self.noise.shocks(stream, self.grid, first, steps)
-
-        def merge(cohorts: Array) -> Array:
-            return cohorts[:-1].at[-1].add(cohorts[-1])
-
-        def forward(node: Node, step: Array) -> tuple[Node, Array]:
-            assert self.layouts is not None
-            node = self._step(node, step, 1.0, shocks(step), self.layouts[1])
-            cohorts, migrants = jax.tree.map(merge, (node.cohorts, node.migrants))
-            return node._replace(cohorts=cohorts, migrants=migrants), node.sizes["total"]
-
-        last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, Walk(Block(state, nodes, stream, first, stride), totals)
-
-    def read(self, trace: Any, offsets: Array, fractions: Array | None = None) -> Readings:
-        block = trace.block
-
-        def read_one(node: Node, offset: Array, fraction: Array | None) -> Readings:
-            node = self._with_cohorts(trace, node, offset)
-            readings = self._readings(node, self.layout.edges)
-            if fraction is None:
-                return readings
-            # A short step of the scheme itself, on the side, so the path is left as it is.
-            step, part = block.first + offset, jnp.where(fraction > 0, fraction, 0.5)
-            layout = self._lay_out(jnp.pad(self.layout.edges + part * self.grid.dt, (1, 0)))
-            shocks = self.noise.shocks_until(block.stream, self.grid, step, part)
-            later = self._readings(self._step(node, step, part, shocks, layout), layout.edges)
-            return {name: jnp.where(fraction > 0, later[name], readings[name]) for name in later}
-
-        return jax.vmap(read_one)(block.nodes_at(offsets), offsets, fractions)
-
     def total(self, state: Node) -> Array:
         return state.sizes["total"]
-
-    def pulse(self, trace: Any) -> Array:
-        return trace.totals
 
     def turnover(self, state: Node, step: Array) -> Array:
         """Only the first cell, which gains and loses within the step that fills it, is inexact."""
@@ -142,36 +101,35 @@ class AgeSolver(Solver):
             changes |= (jnp.abs(values - values[0]) > 0.01 * jnp.abs(values[0])).any(0)
         return jnp.where(changes & (total > 0), state.cohorts[-1] / total, 0)
 
-    def _with_cohorts(self, trace: Any, node: Node, offset: Array) -> Node:
-        """For a solver whose blocks keep the cohorts in another form."""
-        return node
+    def _step(self, state: Node, step: Array, fraction: Any, shocks: list[Shock]) -> Node:
+        def merge(cohorts: Array) -> Array:
+            return cohorts[:-1].at[-1].add(cohorts[-1])
 
-    def _readings(self, node: Node, edges: Array) -> Readings:
+        assert self.layouts is not None
+        node = self._move(state, step, fraction, shocks, self.layouts[1])
+        cohorts, migrants = jax.tree.map(merge, (node.cohorts, node.migrants))
+        return node._replace(cohorts=cohorts, migrants=migrants)
+
+    def _readings(self, state: Node, time: Array) -> Readings:
+        return self._count(state, self.layout)
+
+    def _readings_after(
+        self, state: Node, step: Array, fraction: Array, shocks: list[Shock]
+    ) -> Readings:
+        """Part of a step leaves the cohorts in cells that have moved by that part."""
+        edges = jnp.pad(self.layout.edges + fraction * self.grid.dt, (1, 0))
+        layout = Layout.of(self.model, edges)
+        return self._count(self._move(state, step, fraction, shocks, layout), layout)
+
+    def _count(self, node: Node, layout: Layout) -> Readings:
         readings = {**node.sizes, "births": node.births, **node.log_noise}
         if node.migrants is not None:
             readings["migrants"] = node.migrants.sum(0)
             readings["natives"] = (node.cohorts - node.migrants).sum(0) + node.lagging
         cohorts = node.cohorts.at[0].add(node.lagging)
-        return readings | self.outputs.read(edges, cohorts, node.births)
+        return readings | self.outputs.read(layout.edges, cohorts, node.births)
 
-    def _lay_out(self, edges: Array) -> Layout:
-        model = self.model
-        stages = {"total": jnp.ones_like(edges[1:, None])}
-        if model.maturation is not None:
-            adults = share_above(edges, model.maturation)
-            stages |= {"juveniles": 1 - adults, "adults": adults}
-        migration = None
-        if model.migration is not None:
-            migration = Cells.of(model.migration, jnp.minimum(edges, model.max_age), model.max_age)
-        rates = (
-            Cells.of(rate, edges, model.max_age) for rate in (model.fertility, model.mortality)
-        )
-        return Layout(edges, next(rates), next(rates), migration, stages)
-
-    def _sizes(self, layout: Layout, cohorts: Array) -> Sizes:
-        return {name: (share * cohorts).sum(0) for name, share in layout.stages.items()}
-
-    def _step(
+    def _move(
         self, node: Node, step: Array, fraction: Any, shocks: list[Shock], after: Layout
     ) -> Node:
         """One predictor–corrector step into the cells of `after`, which has one more in front."""
@@ -180,28 +138,28 @@ class AgeSolver(Solver):
         noise = self.noise.factors(shocks, now, duration)
         factors = self._noise_by_cohort(noise, before, after)
         mortality = before.mortality.average(model.mortality, now)
-        arrivals = duration / 2 * self._arrivals(before, now)
+        arrivals = duration / 2 * before.arrivals(model, now)
 
         def behind(first: Any, others: Array) -> Array:
             return jnp.concatenate([jnp.broadcast_to(first, others.shape[1:])[None], others])
 
         guess = (node.cohorts + 2 * arrivals) * rough_survival(duration * mortality)
         guess = behind(duration * node.births + node.lagging, guess) * factors
-        now = {**now, **self._sizes(after, guess)}
+        now = {**now, **after.sizes(guess)}
         mortality = behind(mortality[0], mortality) + after.mortality.average(model.mortality, now)
         hazard = duration / 2 * mortality
         survival = jnp.exp(-hazard) * factors
         cohorts = behind(0.0, node.cohorts) * survival
         migrants = node.migrants
         if migrants is not None:
-            arrivals = behind(0.0, arrivals) * survival + duration / 2 * self._arrivals(after, now)
+            arrivals = behind(0.0, arrivals) * survival + duration / 2 * after.arrivals(model, now)
             cohorts, migrants = cohorts + arrivals, behind(0.0, migrants) * survival
 
         def births_of(now: Mapping[str, Array]) -> tuple[Array, Array]:
             fertility = after.fertility.average(model.fertility, now)
             return (fertility * cohorts).sum(0), fertility[0]
 
-        sizes = self._sizes(after, cohorts)
+        sizes = after.sizes(cohorts)
         newborn, node = self._breed(
             node, step, fraction, hazard[0], factors[0], sizes, after, births_of
         )
@@ -234,8 +192,7 @@ class AgeSolver(Solver):
 
         guess = early + closing * node.births * noise
         others, fertility = births_of({"time": self.grid.time(step, fraction), **counting(guess)})
-        births = others + fertility * (early + closing * (others + fertility * guess))
-        births = jnp.where(births < 0, jnp.nan, births)
+        births = non_negative(others + fertility * (early + closing * (others + fertility * guess)))
         newborn = early + closing * births
         lagging = jnp.zeros_like(node.lagging)
         return newborn, node._replace(sizes=counting(newborn), births=births, lagging=lagging)
@@ -249,13 +206,6 @@ class AgeSolver(Solver):
             matured = at_least(is_adult - jnp.pad(was_adult, ((1, 0), (0, 0))), 0)
             factors *= 1 - matured + matured * noise.recruits
         return factors
-
-    def _arrivals(self, layout: Layout, now: Mapping[str, Array]) -> Any:
-        """Into each cell, per unit of time."""
-        if layout.migration is None:
-            return 0.0
-        widths = jnp.diff(layout.migration.edges, axis=0)
-        return widths * layout.migration.average(self.model.migration, now)
 
 
 def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:

@@ -19,7 +19,7 @@ from stochpop.solvers.stepping import at_least, at_most
 _LONGEST_CHAIN = 12
 _FORGOTTEN = 1e-9  # the weight of a kernel's tail that is lumped at the last lag kept
 
-Past = Float[Array, "length paths"]
+Past = Float[Array, "... length paths"]
 
 
 class Memory(eqx.Module):

@@ -7,17 +7,16 @@ that of the matrix shifted to have no negative entry, so no class can go below 0
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stochpop.core.programs import Program
 from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Readings, Solver
-from stochpop.solvers.block import Block, Walk, take_steps
+from stochpop.solvers.base import Readings
 from stochpop.solvers.classes.memory import Memory
-from stochpop.solvers.stepping import at_least
+from stochpop.solvers.stepping import Paths, at_least, midway, non_negative
+from stochpop.solvers.walk import Walker
 
 _TERMS = 4
 
@@ -27,8 +26,8 @@ ByClass = Float[Array, "classes paths"]
 class _State(NamedTuple):
     classes: ByClass
     past: Any  # what the memory keeps, or None
-    now: dict[str, Float[Array, " paths"]]  # the total and the memory
-    log_noise: dict[str, Float[Array, " paths"]]
+    now: dict[str, Paths]  # the total and the memory
+    log_noise: dict[str, Paths]
 
 
 class _Rates(NamedTuple):
@@ -37,7 +36,7 @@ class _Rates(NamedTuple):
     progression: ByClass  # with a 0 for the last class
 
 
-class ClassSolver(Solver):
+class ClassSolver(Walker):
     classes: Float[Any, " classes"]
     past_total: Array | None
     memory: Memory | None
@@ -59,35 +58,8 @@ class ClassSolver(Solver):
             past = self.memory.start(now["memory"])
         return _State(classes, past, now, self.noise.no_logs(nobody))
 
-    def advance(
-        self, state: _State, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[_State, Walk]:
-        shocks = self.noise.shocks(stream, self.grid, first, steps)
-
-        def forward(state: _State, step: Array) -> tuple[_State, Array]:
-            state = self._step(state, step, 1.0, shocks(step))
-            return state, state.now["total"]
-
-        last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, Walk(Block(state, nodes, stream, first, stride), totals)
-
-    def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
-        def read_one(state: _State, step: Array, fraction: Any) -> Readings:
-            if fraction is not None:
-                shocks = self.noise.shocks_until(trace.block.stream, self.grid, step, fraction)
-                state = self._step(state, step, fraction, shocks)
-            time = self.grid.time(step, 0.0 if fraction is None else fraction)
-            births = (self._rates({"time": time, **state.now}).fertility * state.classes).sum(0)
-            return {**state.now, "classes": state.classes, "births": births, **state.log_noise}
-
-        steps = trace.block.first + offsets
-        return jax.vmap(read_one)(trace.block.nodes_at(offsets), steps, fractions)
-
     def total(self, state: _State) -> Array:
         return state.now["total"]
-
-    def pulse(self, trace: Walk) -> Array:
-        return trace.totals
 
     def turnover(self, state: _State, step: Array) -> Array:
         """The series is still good to a percent where a rate times dt is 1, hence the half."""
@@ -100,9 +72,8 @@ class ClassSolver(Solver):
         noise = self.noise.factors(shocks, {"time": middle, **state.now}, duration)
 
         def project(rates: _Rates, terms: int) -> _State:
-            classes = _exponential(rates, duration, state.classes, terms) * jnp.exp(
-                noise.log_adults
-            )
+            classes = _exponential(rates, duration, state.classes, terms)
+            classes *= jnp.exp(noise.log_adults)
             now, past = {"total": classes.sum(0)}, None
             if self.memory is not None:
                 ends = (state.now["total"], now["total"])
@@ -111,16 +82,17 @@ class ClassSolver(Solver):
 
         before = self._rates({"time": middle, **state.now})
         after = self._rates({"time": middle, **project(before, 2).now})
-        return project(jax.tree.map(lambda one, other: (one + other) / 2, before, after), _TERMS)
+        return project(midway(before, after), _TERMS)
+
+    def _readings(self, state: _State, time: Array) -> Readings:
+        births = (self._rates({"time": time, **state.now}).fertility * state.classes).sum(0)
+        return {**state.now, "classes": state.classes, "births": births, **state.log_noise}
 
     def _rates(self, now: Mapping[str, Array]) -> _Rates:
         def by_class(rate: Program, classes: int) -> Array:
             values = rate(now)
             values = jnp.atleast_2d(values).T if shape_of(rate) else jnp.atleast_1d(values)
             return jnp.broadcast_to(values, (classes, values.shape[-1]))
-
-        def non_negative(rate: Array) -> Array:
-            return jnp.where(rate < 0, jnp.nan, rate)  # and so reported
 
         model = self.model
         return _Rates(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from stochpop.solvers.profile import confine
+from stochpop.solvers.stepping import confine
 
 
 class Handover(NamedTuple):

@@ -13,8 +13,9 @@ from stochpop.core.checks import Limit, Range
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.models.stage import StageModel
-from stochpop.models.starts import History, Start, check_start
+from stochpop.models.starts import History, Start, check_start, totals_of
 from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
+from stochpop.solvers.stepping import non_negative
 from stochpop.solvers.tabulation import tabulate
 
 
@@ -31,7 +32,7 @@ class Founders(eqx.Module):
         """The counts between ages that increase to the maturation time."""
 
 
-class Totals(Founders):
+class _Totals(Founders):
     juvenile_count: Array
     adult_count: Array
 
@@ -43,7 +44,7 @@ class Totals(Founders):
         return self.juvenile_count * jnp.diff(ages, axis=0) / ages[-1]
 
 
-class Density(Founders):
+class _Density(Founders):
     profile: Profile
 
     def adults(self, maturation: Array) -> Array:
@@ -53,7 +54,7 @@ class Density(Founders):
         return self.profile.between(ages)
 
 
-class Past(Founders):
+class _Past(Founders):
     history: Any
     cell: float = eqx.field(static=True)
     cells: int = eqx.field(static=True)
@@ -73,7 +74,7 @@ class Past(Founders):
         mortality = by_cell(model.juvenile_mortality(now)).mean(1, keepdims=True)
         to_edge = (edges[1:, None] - past)[..., None].astype(ages.dtype)
         hazard = self.cell * mortality.cumsum(0) - to_edge * mortality
-        density = jnp.where(births < 0, jnp.nan, births) * jnp.exp(-hazard)
+        density = non_negative(births) * jnp.exp(-hazard)
         return Profile(edges, density).between(ages)
 
     def _counts(self, ages: np.ndarray, dtype: Any) -> dict[str, Array]:
@@ -104,9 +105,9 @@ def found(
     check_start(start, model, usable, "juveniles and adults, a density, or a history of adults")
     if isinstance(start, Start):
         if start.density is None:
-            return Totals(*start.totals), []
+            return _Totals(*totals_of(start)), []
         steps = grid.steps + 2 if longest is None else math.ceil(longest / grid.dt) + 2
-        return Density(tabulate(start.density, grid.dt, steps)), []
+        return _Density(tabulate(start.density, grid.dt, steps)), []
 
     reads = {*model.fertility.reads, *model.juvenile_mortality.reads}
     if longest != 0 and start.juveniles is None and reads & {"juveniles", "total"}:
@@ -120,4 +121,4 @@ def found(
     remedy = f"the history reaches back only {span:g}, so add earlier counts to it"
     # The slack lets through a maturation that equals the span but for rounding.
     served = Range(remedy, high=span * (1 + 1e-6))
-    return Past(start, cell, cells), [Limit("maturation", model.maturation, served)]
+    return _Past(start, cell, cells), [Limit("maturation", model.maturation, served)]

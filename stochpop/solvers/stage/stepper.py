@@ -23,16 +23,15 @@ from stochpop.solvers.base import Readings, Solver
 from stochpop.solvers.block import Block, scan_into, take_steps
 from stochpop.solvers.stage.delay import Delay, Handover
 from stochpop.solvers.stage.founders import Founders
+from stochpop.solvers.stage.now import sizes, stage_now
 from stochpop.solvers.stepping import (
+    Paths,
     at_least,
     at_most,
     newborn_weights,
+    non_negative,
     rough_survival,
-    sizes,
-    stage_now,
 )
-
-Paths = Float[Array, "... paths"]
 
 
 class _Node(NamedTuple):
@@ -232,9 +231,7 @@ class StageSolver(Solver):
         return self.model.juvenile_mortality(now), self.model.adult_mortality(now)
 
     def _births(self, now: dict[str, Array]) -> Array:
-        fertility = self.model.fertility(now)
-        # Negative births would make juveniles negative; NaN gets them reported.
-        return jnp.where(fertility < 0, jnp.nan, fertility) * now["adults"]
+        return non_negative(self.model.fertility(now)) * now["adults"]
 
 
 def _later(cohorts: Array, steps: int, stride: int) -> Array:
