@@ -5,14 +5,12 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from stochpop.core.checks import FINITE, as_fixed, check_length
+from stochpop.core.checks import check_length
 from stochpop.core.errors import InputError
+from stochpop.inference.columns import Vector, as_vector, refuse_first, rows_between
 
-QUANTITIES = ("adults", "juveniles", "total")
-
-Vector = Float[np.ndarray, " rows"]
+SIZES = ("adults", "juveniles", "total")
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -40,7 +38,7 @@ class Counts:
         replicate: Any = None,
     ) -> None:
         times = as_vector("times", times)
-        given = dict(zip(QUANTITIES, (adults, juveniles, total), strict=True))
+        given = dict(zip(SIZES, (adults, juveniles, total), strict=True))
         counts = {name: as_vector(name, v) for name, v in given.items() if v is not None}
         if not counts:
             raise InputError("Counts has no counts; give adults, juveniles or total.")
@@ -74,15 +72,7 @@ class Counts:
 
     def between(self, first: float | None = None, last: float | None = None) -> "Counts":
         """The rows from time `first` to time `last`, both included. None leaves an end open."""
-        first = -np.inf if first in (None, -np.inf) else as_fixed("first", first, FINITE)
-        last = np.inf if last in (None, np.inf) else as_fixed("last", last, FINITE)
-        kept = (first <= self.times) & (self.times <= last)
-        if not kept.any():
-            raise InputError(
-                f"no count lies between {first:g} and {last:g}; "
-                f"the times run from {self.times.min():g} to {self.times.max():g}."
-            )
-        return Counts(**self._rows(kept))
+        return Counts(**self._rows(rows_between(self.times, first, last, "count lies", "times")))
 
     def _rows(self, rows: Any) -> dict[str, Any]:
         return {name: values[rows] for name, values in vars(self).items() if values is not None}
@@ -91,7 +81,7 @@ class Counts:
         return len(self.times)
 
     def __repr__(self) -> str:
-        counts = {name: v for name in QUANTITIES if (v := getattr(self, name)) is not None}
+        counts = {name: v for name in SIZES if (v := getattr(self, name)) is not None}
         parts = [
             f"{len(self):,} row{'s' * (len(self) > 1)} of {' and '.join(counts)}",
             f"times {self.times.min():g} to {self.times.max():g}",
@@ -118,23 +108,6 @@ def order_rows(times: Vector, labels: np.ndarray | None, place: Callable[[int], 
         )
         raise InputError(f"{place(later)} repeats the time of {place(earlier)}; {remedy}.")
     return order
-
-
-def as_vector(name: str, values: Any) -> Vector:
-    """A float64 vector, in which None and masked entries have become NaN."""
-    try:
-        array = np.ma.asarray(values)
-        if array.dtype.kind in "fiuO" and array.ndim == 1 and array.size:
-            return np.ma.filled(array.astype(float), np.nan)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} is not a list of numbers; give one number for each row.")
-
-
-def refuse_first(name: str, values: Vector, wrong: np.ndarray, remedy: str) -> None:
-    if wrong.any():
-        row = wrong.argmax()
-        raise InputError(f"{name}[{row}] = {values[row]:g} is not valid; {remedy}.")
 
 
 def _as_labels(replicate: Any) -> np.ndarray:

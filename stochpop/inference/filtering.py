@@ -19,13 +19,13 @@ from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.grid import Schedule
 from stochpop.ensemble.record import Record
+from stochpop.inference.counts import SIZES
 from stochpop.inference.observations import Observation
 from stochpop.inference.resampling import select, systematic
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
 from stochpop.solvers.base import Readings, Solver, SolverChoice
 
-SIZES = ("adults", "juveniles", "total")
 _STORED_NUMBERS = 2**24  # of states, beyond which a reverse pass stores only some and redoes more
 
 

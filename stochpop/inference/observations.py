@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 from stochpop.core.checks import NON_NEGATIVE, POSITIVE
 from stochpop.core.errors import InputError, warn
 from stochpop.core.parameters import Checked, Number, PerPath, parameter
+from stochpop.inference.columns import Vector
 
 Values = Float[Array, "..."]
-Series = Float[np.ndarray, " times"]
 
 _HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
@@ -40,7 +40,7 @@ class Observation(Checked):
     def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
         """One count for each size."""
 
-    def check(self, name: str, times: Series, counts: Series) -> None:
+    def _check(self, name: str, times: Vector, counts: Vector) -> None:
         """Object to counts that this law cannot give."""
         broken = np.flatnonzero(np.abs(counts - counts.round()) > 1e-6)
         if broken.size:
@@ -91,7 +91,7 @@ class LogNormal(Observation):
     def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
         return size * np.random.default_rng(seed).lognormal(0, self.sigma, np.shape(size))
 
-    def check(self, name: str, times: Series, counts: Series) -> None:
+    def _check(self, name: str, times: Vector, counts: Vector) -> None:
         if (counts == 0).any():
             raise InputError(
                 f"{name} = 0 at time {times[counts == 0][0]:g} is not valid for LogNormal, which "

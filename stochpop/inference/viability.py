@@ -1,8 +1,7 @@
 """Viability from a series of counts, by the diffusion model of Dennis, Munholland and Scott."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,19 +12,21 @@ from stochpop.analysis.estimate import TAIL, Estimate, around
 from stochpop.core.checks import (
     NON_NEGATIVE,
     POSITIVE,
-    Range,
     as_fixed,
     as_increasing,
     check_length,
 )
 from stochpop.core.errors import InputError
 from stochpop.core.printing import plain
+from stochpop.inference.columns import Intervals, as_vector, refuse_first, table_of
 
-_COUNT = Range("give a count above 0, or NaN for a census that was missed", 0)
+if TYPE_CHECKING:
+    import pandas as pd
+
 _PARAMETER_DRAWS_LOG2 = 13
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Viability:
     """The drift and the variance of the logarithm of a count, per unit of time.
 
@@ -39,7 +40,7 @@ class Viability:
 
     mu: float
     sigma2: float
-    intervals: Mapping[str, tuple[float, float]]
+    intervals: Intervals
     transitions: int
     span: float
     last_count: float
@@ -69,6 +70,10 @@ class Viability:
         )
         probability = first_passage(ahead, distance, self.mu, self.sigma2)
         return RiskCurve(ahead, probability, lower, upper, threshold, "count", note)
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each of `mu` and `sigma2`."""
+        return table_of({"mu": self.mu, "sigma2": self.sigma2}, self.intervals)
 
     def __repr__(self) -> str:
         lines = [f"From {self.transitions + 1} counts over a time of {self.span:g}:"]
@@ -118,16 +123,11 @@ def first_passage(time: Any, distance: float, mu: Any, sigma2: Any) -> Float[np.
 
 
 def _present(times: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        counts = np.ma.filled(np.ma.asarray(counts, float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError("counts is not a list of numbers; give NaN for a missing one.") from None
-    if counts.ndim != 1:
-        raise InputError(f"counts has shape {counts.shape}; give one count for each time.")
+    counts = as_vector("counts", counts)
     check_length("counts", counts, len(times), "time")
     present = ~np.isnan(counts)
-    for place in np.flatnonzero(present):
-        _COUNT.check(f"counts[{place}]", counts[place])
+    wrong = (counts <= 0) | np.isinf(counts)
+    refuse_first("counts", counts, wrong, "give a count above 0, or NaN for a missed census")
     if present.sum() < 3:
         raise InputError(
             f"there are {present.sum()} counts, too few for a variance; give 3 or more."

@@ -27,7 +27,7 @@ class Model(Checked):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """What the model's rates can read from `now`."""
+        """The names that the model's rates can read from `now`."""
         return ("time", "total", "juveniles", "adults")
 
 

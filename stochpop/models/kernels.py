@@ -18,7 +18,7 @@ class Kernel(Checked):
     """How much each past time counts."""
 
     @abc.abstractmethod
-    def transform(self, rate: Complex[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
+    def _transform(self, rate: Complex[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
         """The Laplace transform ∫ K(lag) exp(−rate × lag) d lag."""
 
 
@@ -28,7 +28,7 @@ class Gamma(Kernel):
     mean: Number = parameter(POSITIVE)
     shape: float = fixed_number("shape", POSITIVE)
 
-    def transform(self, rate: np.ndarray) -> np.ndarray:
+    def _transform(self, rate: np.ndarray) -> np.ndarray:
         return (1 + rate * self.mean / self.shape) ** -self.shape
 
 
@@ -51,7 +51,7 @@ class Tabulated(Kernel):
                 "give at least two lags, and a weight above 0."
             )
 
-    def transform(self, rate: np.ndarray) -> np.ndarray:
+    def _transform(self, rate: np.ndarray) -> np.ndarray:
         lags, weights = np.array(self.lags), np.asarray(self.weights)
         # Exact on each straight piece, with series where the closed form would cancel.
         span = np.asarray(rate, complex)[..., None] * np.diff(lags)

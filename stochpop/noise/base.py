@@ -45,7 +45,8 @@ class Noise(Checked):
 
     @property
     @abc.abstractmethod
-    def terms(self) -> tuple["Term", ...]: ...
+    def terms(self) -> tuple["Term", ...]:
+        """The terms that were added up, in order."""
 
     def __add__(self, other: "Noise") -> "Sum":
         check_noise(other, "the term added to noise")

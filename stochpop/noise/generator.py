@@ -41,13 +41,17 @@ def threefry(key: Any, counter: Any) -> Words:
     return left, right
 
 
+def as_seed(seed: Any) -> int:
+    return as_whole("seed", seed, 0, 2**63 - 1)
+
+
 def as_key(seed: Any) -> UInt32[Any, "2"]:
     """The two key words of a whole number, traced or not, or of a `jax.random.key`."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.shape == ():
             return jax.random.key_data(seed)[:2]
     elif not is_traced(seed):
-        return np.array(divmod(as_whole("seed", seed, 0, 2**63 - 1), 2**32), np.uint32)
+        return np.array(divmod(as_seed(seed), 2**32), np.uint32)
     elif jnp.shape(seed) == () and jnp.issubdtype(seed.dtype, jnp.integer):
         return jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)
     raise InputError(f"seed = {seed!r} is not valid; give one whole number.")

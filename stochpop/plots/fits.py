@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from stochpop.core.checks import as_whole
+from stochpop.core.checks import as_whole, check_kind
 from stochpop.core.errors import check_choice
-from stochpop.core.tracing import replace
 from stochpop.ensemble.simulate import simulate
-from stochpop.inference.fitting.profiles import NORMAL_95, Profile
+from stochpop.inference.fitting.profiles import FALL_95, Profile
 from stochpop.inference.fitting.result import Fit
-from stochpop.inference.series import start_of
+from stochpop.inference.series import law_of, start_of
 from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above
 
 
@@ -43,12 +42,10 @@ def simulated_counts(
     A filter follows the counts under almost any noisy model, so this is the sterner picture.
     """
     ax, quantity, replicate, table = _counts(fit, quantity, replicate, ax)
-    task, time = fit._task, table["time"].to_numpy()
-    model = replace(fit.model, noise=None) if task.method == "trajectory" else fit.model
+    time, start = table["time"].to_numpy(), start_of(fit.start, replicate)
     paths = as_whole("paths", paths, 2, 10**6)
-    run = simulate(model, start_of(fit.start, replicate), time, paths=paths, seed=seed, dt=task.dt)
-    law = fit.observation[quantity] if isinstance(fit.observation, dict) else fit.observation
-    counts = law.sample(getattr(run, quantity), seed)
+    run = simulate(fit._as_fitted, start, time, paths=paths, seed=seed, dt=fit._task.dt)
+    counts = law_of(fit.observation, quantity).sample(getattr(run, quantity), seed)
     low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
     label = f"95% of {paths:,} simulations"
     ax.fill_between(time, low, high, color=BAND, alpha=0.3, linewidth=0, label=label)
@@ -60,6 +57,7 @@ def simulated_counts(
 
 def convergence(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
     """The log-likelihood, or a free parameter, at each step of the search from each start."""
+    _check_fit(fit)
     check_choice("name", name, ["log_likelihood", *fit.estimates])
     ax = axes(ax)
     for start, steps in reversed(list(fit.history.groupby("start"))):
@@ -81,9 +79,10 @@ def convergence(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = Non
 
 def profile_likelihood(profile: Profile, *, ax: Axes | None = None) -> Axes:
     """How far the log-likelihood falls when one parameter is held and the others are refitted."""
+    check_kind("profile", profile, Profile, "the result of fit.profile(name)")
     ax, values = axes(ax), profile.values
     ax.errorbar(values, -profile.falls, profile.error or None, color=DARK, marker="o", markersize=3)
-    ax.axhline(-(NORMAL_95**2) / 2, color=ACCENT, linestyle="--", label="end of the 95% interval")
+    ax.axhline(-FALL_95, color=ACCENT, linestyle="--", label="end of the 95% interval")
     wide = values[0] > 0 and values[-1] > 20 * values[0]
     ax.set(
         xlabel=profile.name, ylabel="relative log-likelihood", xscale="log" if wide else "linear"
@@ -103,6 +102,7 @@ def counted(fit: Fit) -> tuple[list[str], list[Any]]:
 
 
 def _counts(fit: Fit, quantity: str | None, replicate: Any, ax: Axes | None) -> tuple[Any, ...]:
+    _check_fit(fit)
     names, labels = counted(fit)
     quantity, replicate = quantity or names[0], labels[0] if replicate is None else replicate
     check_choice("quantity", quantity, names)
@@ -114,3 +114,7 @@ def _counts(fit: Fit, quantity: str | None, replicate: Any, ax: Axes | None) -> 
     ax.plot(table["time"], counts, "o", color=ACCENT, markersize=2.5, zorder=3, label="counted")
     ax.set(xlabel="time", ylabel=quantity if replicate is None else f"{quantity} in {replicate}")
     return ax, quantity, replicate, table
+
+
+def _check_fit(fit: Any) -> None:
+    check_kind("fit", fit, Fit, "the result of sp.fit")

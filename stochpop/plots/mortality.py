@@ -6,9 +6,9 @@ from scipy import special
 
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
-from stochpop.inference.counts import Vector
-from stochpop.inference.mortality.deaths import Likelihood
-from stochpop.inference.mortality.fit import MortalityFit
+from stochpop.inference.columns import Vector
+from stochpop.inference.mortality.likelihood import Likelihood
+from stochpop.inference.mortality.result import MortalityFit
 from stochpop.plots.style import ACCENT, BAND, DARK, axes
 
 _LINES = ((ACCENT, "-"), (DARK, "--"), ("0.35", ":"), (BAND, "-."))
@@ -17,7 +17,7 @@ _LINES = ((ACCENT, "-"), (DARK, "--"), ("0.35", ":"), (BAND, "-."))
 def mortality_fit(*fits: MortalityFit, log: bool = True, ax: Axes | None = None) -> Axes:
     """Observed death rates with their exact 95% intervals, and the laws fitted to them."""
     for fit in fits or [None]:
-        check_kind("fit", fit, MortalityFit, "a result of fit_mortality")
+        check_kind("fit", fit, MortalityFit, "the result of sp.fit_mortality")
     data = Likelihood(fits[0].data)
     for other in (Likelihood(fit.data) for fit in fits):
         if not all(np.array_equal(vars(data)[n], vars(other)[n]) for n in ("deaths", "size")):

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import stochpop as sp
-from stochpop.inference.mortality.deaths import Likelihood, as_deaths
+from stochpop.inference.mortality.deaths import as_deaths
+from stochpop.inference.mortality.likelihood import Likelihood
 from stochpop.models.laws import LAWS
 from tests.cases import real_data
 

@@ -1,20 +1,17 @@
-"""Integrals, linear equations and curves on age cells, with Gauss's nodes in each."""
+"""Integrals and linear equations on age cells, with Gauss's nodes in each."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Inexact
+from jaxtyping import Float, Inexact
 from numpy.polynomial import legendre
-
-from stochpop.core.checks import NON_NEGATIVE
 
 _ROOTS, _GAUSS = legendre.leggauss(12)
 NODES, WEIGHTS = (_ROOTS + 1) / 2, _GAUSS / 2
-_SERIES = np.linalg.inv(legendre.legvander(_ROOTS, len(NODES) - 1)).T
+SERIES = np.linalg.inv(legendre.legvander(_ROOTS, len(NODES) - 1)).T
 # Values at the nodes, times these, give the integral up to each node and the values at the edges.
-PARTIAL = legendre.legval(_ROOTS, legendre.legint(_SERIES.T, lbnd=-1)) / 2
-AT_EDGES = _SERIES @ legendre.legvander([-1, 1], len(NODES) - 1).T
+_PARTIAL = legendre.legval(_ROOTS, legendre.legint(SERIES.T, lbnd=-1)) / 2
+AT_EDGES = SERIES @ legendre.legvander([-1, 1], len(NODES) - 1).T
 _STIFF = 12  # the loss across a cell beyond which its nodes cannot follow the decay
 
 Edges = Float[np.ndarray, " cells+1"]
@@ -33,7 +30,7 @@ def running(edges: Any, values: Any) -> tuple[Any, Any]:
     """The integral from 0 to each node and to each edge, in NumPy or in JAX."""
     xp, widths = values.__array_namespace__(), edges[1:] - edges[:-1]
     before = xp.concatenate([xp.zeros(1), xp.cumsum(values @ WEIGHTS * widths)])
-    return before[:-1, None] + values @ PARTIAL * widths[:, None], before
+    return before[:-1, None] + values @ _PARTIAL * widths[:, None], before
 
 
 def march(
@@ -43,12 +40,12 @@ def march(
     widths, shift = np.diff(edges), np.asarray(shift)[..., None]
     across = loss @ WEIGHTS * widths
     stiff, across = across > _STIFF, across + shift * widths
-    within = (loss @ PARTIAL + shift[..., None] * NODES) * widths[:, None]
+    within = (loss @ _PARTIAL + shift[..., None] * NODES) * widths[:, None]
     decay, kept = np.exp(-within), np.exp(-across)
     inside, added = 0.0, np.zeros(len(widths))
     if source is not None:
         grown = source * (widths[:, None] / np.where(stiff[..., None], 1, decay))
-        inside, added = decay * (grown @ PARTIAL), kept * (grown @ WEIGHTS)
+        inside, added = decay * (grown @ _PARTIAL), kept * (grown @ WEIGHTS)
         if stiff.any():  # arrivals die almost where they arrive, so the rates there are enough
             with np.errstate(invalid="ignore", divide="ignore"):
                 inside = np.where(stiff[..., None], grown * NODES * (1 - decay) / within, inside)
@@ -76,28 +73,3 @@ def divided(edges: Edges, pieces: np.ndarray) -> Edges:
     cell = np.repeat(np.arange(len(pieces)), pieces)
     piece = np.arange(len(cell)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     return np.append(edges[cell] + np.diff(edges)[cell] * piece / pieces[cell], edges[-1])
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Curve:
-    """A function of age that is never negative, and exponential past the last edge."""
-
-    edges: Edges
-    values: Float[np.ndarray, "cells nodes"]
-    last: float
-    decay: float
-
-    def __call__(self, age: ArrayLike) -> Any:
-        ages = np.asarray(age, float)
-        NON_NEGATIVE.check("age", ages)
-        past = np.maximum(ages - self.edges[-1], 0)
-        result = np.array(self.last * np.exp(-self.decay * past))
-        inside = ages < self.edges[-1]
-        cell = np.searchsorted(self.edges, ages[inside], side="right") - 1
-        place = 2 * (ages[inside] - self.edges[cell]) / np.diff(self.edges)[cell] - 1
-        series = (self.values @ _SERIES)[cell].T
-        result[inside] = np.maximum(legendre.legval(place, series, tensor=False), 0)
-        return float(result) if result.ndim == 0 else result
-
-    def __repr__(self) -> str:
-        return "<function of age>"

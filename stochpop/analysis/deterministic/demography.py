@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from stochpop.analysis.deterministic.lives import AgeLife, Life, life_of, start_from
+from stochpop.analysis.deterministic.age_curve import start_from
+from stochpop.analysis.deterministic.lives import AgeLife, Life, life_of
 from stochpop.analysis.deterministic.sensitivity import sensitivities_of
 from stochpop.analysis.deterministic.vital import Sizes, Vital, sizes_of, vital_rates
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
@@ -21,7 +22,10 @@ from stochpop.models.starts import Start
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Demography:
-    """The result of `sp.demography`. A figure that has no meaning raises an error that says why."""
+    """Growth, generations and stable structure: the result of `sp.demography`.
+
+    A figure that has no meaning raises an error that says why.
+    """
 
     _life: Life
     _rate: float | None
@@ -59,7 +63,7 @@ class Demography:
 
     @property
     def life_expectancy(self) -> float:
-        """At birth. Infinite if some never die."""
+        """The mean length of a life. Infinite if some never die."""
         return self._life.expectancy()
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from stochpop.analysis.deterministic.age_curve import AgeCurve, start_from
 from stochpop.analysis.deterministic.balance import (
     LARGEST,
     Balance,
@@ -15,11 +16,18 @@ from stochpop.analysis.deterministic.balance import (
     gauges_of,
     polish,
 )
-from stochpop.analysis.deterministic.cells import Curve, integral, march, nodes_of
+from stochpop.analysis.deterministic.cells import integral, march, nodes_of
 from stochpop.analysis.deterministic.linearised import AgeEquation, Gauge, class_roots
-from stochpop.analysis.deterministic.lives import LEAST_GAP, start_from
+from stochpop.analysis.deterministic.lives import LEAST_GAP
 from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
-from stochpop.analysis.deterministic.vital import Sizes, Vital, check_rates, sizes_of, vital_rates
+from stochpop.analysis.deterministic.vital import (
+    CLASS_RATES,
+    Sizes,
+    Vital,
+    check_rates,
+    sizes_of,
+    vital_rates,
+)
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError, warn
 from stochpop.core.printing import plain
@@ -35,6 +43,7 @@ class Equilibrium:
     """A population that stays as it is. What the kind of model lacks is None.
 
     Attributes:
+        total, juveniles, adults, classes: Numbers of individuals.
         births: Per unit of time.
         density: Individuals per unit of age, as a function of age.
         roots: Up to six rightmost characteristic roots, one of each conjugate pair. A small
@@ -48,7 +57,7 @@ class Equilibrium:
     juveniles: float | None = None
     adults: float | None = None
     classes: Float[np.ndarray, " classes"] | None = None
-    density: Curve | None = None
+    density: AgeCurve | None = None
     others: tuple["Equilibrium", ...] = ()
 
     @property
@@ -86,7 +95,7 @@ def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
     vital = vital_rates(model, time, "equilibrium")
     gauges = gauges_of(vital)
     if vital.classes:
-        check_rates(vital(_NOBODY), ("fertility", "mortality", "progression"), None, _NOBODY)
+        check_rates(vital(_NOBODY), CLASS_RATES, None, _NOBODY)
         balance, found = Balance(vital, gauges, None), [_by_class(vital, _NOBODY, 0.0, 0.0)]
     else:
         empty = _resolved(vital, _NOBODY, first_edges(vital, 32))
@@ -198,7 +207,7 @@ def _by_age(table: Table, gauges: Any, births: float, open_count: float) -> Equi
         roots=AgeEquation(table, gauges, births, open_count).roots(),
         juveniles=juveniles if staged else None,
         adults=adults if staged else None,
-        density=Curve(edges, density, open_count * decay, decay),
+        density=AgeCurve(edges, density, open_count * decay, decay),
     )
 
 

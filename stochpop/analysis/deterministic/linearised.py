@@ -32,7 +32,7 @@ class Gauge:
         return 1.0 * np.where(ages < (vital.model.maturation or 0), self.juveniles, self.adults)
 
 
-def slopes_along(vital: Vital, sizes: Sizes, moves: tuple[str, ...], *where: Any) -> np.ndarray:
+def _slopes_along(vital: Vital, sizes: Sizes, moves: tuple[str, ...], *where: Any) -> np.ndarray:
     slopes = vital(sizes, *where, along=dict.fromkeys(moves, 1.0))
     if sizes["total"] == 0:
         slopes[: 3 if vital.classes else 2] = 0  # rates per individual act on nobody
@@ -59,12 +59,12 @@ class AgeEquation(Characteristic):
     _refined: dict[int, "AgeEquation"] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
-    def span(self) -> float:  # type: ignore[override]
+    def span(self) -> float:
         edges, migration = self.table.edges, self.table.vital.rates.get("migration")
         return edges[-1] if migration else edges[1:][self.table.hazard[1][:-1] < 60][-1]
 
     @property
-    def floor(self) -> float:  # type: ignore[override]
+    def floor(self) -> float:
         return -30 / self.span if self.span else -math.inf
 
     @property
@@ -83,8 +83,8 @@ class AgeEquation(Characteristic):
         ages = nodes_of(table.edges)
         pairs = [(table.rates, table.open * [1, 1, 0])]
         for gauge in self.gauges:
-            inside = slopes_along(vital, table.sizes, gauge.moves, ages)
-            last = slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
+            inside = _slopes_along(vital, table.sizes, gauge.moves, ages)
+            last = _slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
             pairs.append((inside, last * [1, 1, 0]))
             pairs.append((gauge.counts(vital, ages)[None], np.array([gauge.adults])))
         differs = np.any([(last != inside.T).any((0, 2)) for inside, last in pairs], axis=0)
@@ -117,12 +117,11 @@ class AgeEquation(Characteristic):
         counted = np.empty((len(points), count, count), complex)
         ageing = np.empty((len(points), count), complex)
         for level in np.unique(levels):
+            chosen = np.flatnonzero(levels == level)
             if level and self.cheap:
-                counted[levels == level], ageing[levels == level] = self._exact(
-                    points[levels == level]
-                )
+                counted[chosen], ageing[chosen] = self._exact(points[chosen])
                 continue
-            finer, chosen = self._finer(level), np.flatnonzero(levels == level)
+            finer = self._finer(level)
             for part in np.array_split(chosen, 1 + len(chosen) * finer.table.ages.size // 50_000):
                 counted[part], ageing[part] = finer._marched(points[part])
         matrix = np.empty((len(points), count + 1, count + 1), complex)
@@ -177,8 +176,8 @@ class AgeEquation(Characteristic):
         density = march(table.edges, mortality, migration, self.births)[0]
         terms = [(fertility, table.open[0], 0 * density, 0.0, 0.0)]
         for gauge in self.gauges:
-            slopes = slopes_along(vital, table.sizes, gauge.moves, ages)
-            last = self.open_count * slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
+            slopes = _slopes_along(vital, table.sizes, gauge.moves, ages)
+            last = self.open_count * _slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
             direct = integral(table.edges, slopes[0] * density) + last[0]
             source = slopes[2] - slopes[1] * density
             terms.append((gauge.counts(vital, ages), 1.0 * gauge.adults, source, -last[1], direct))
@@ -186,7 +185,7 @@ class AgeEquation(Characteristic):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MemoryEquation(Characteristic):
+class _MemoryEquation(Characteristic):
     """det(λ − matrix − K(λ) · pull · 1ᵀ) = 0, where K is the kernel's Laplace transform."""
 
     matrix: Float[np.ndarray, "classes classes"]
@@ -194,11 +193,11 @@ class MemoryEquation(Characteristic):
     kernel: Any
 
     @property
-    def span(self) -> float:  # type: ignore[override]
+    def span(self) -> float:
         return self.kernel.lags[-1] if isinstance(self.kernel, Tabulated) else self.kernel.mean
 
     @property
-    def floor(self) -> float:  # type: ignore[override]
+    def floor(self) -> float:
         # The transform of a gamma kernel ends at −shape / mean.
         return -min(20, 0.9513 * getattr(self.kernel, "shape", math.inf)) / self.span
 
@@ -206,12 +205,12 @@ class MemoryEquation(Characteristic):
         """By Gershgorin's discs, cut off at the line."""
         centres = np.diag(self.matrix)
         radii = np.abs(self.matrix).sum(0) - np.abs(centres)
-        radii += np.abs(self.pull).sum() * abs(self.kernel.transform(np.array(line)))
+        radii += np.abs(self.pull).sum() * abs(self.kernel._transform(np.array(line)))
         chords = np.sqrt(np.maximum(radii**2 - (line - centres) ** 2, 0))
         return np.where(centres > line, radii + centres - line, chords).max()
 
     def logarithm(self, points: Points) -> Points:
-        weight = self.kernel.transform(points)
+        weight = self.kernel._transform(points)
         with np.errstate(divide="ignore"):
             logs = np.log(points[:, None, None] - self._spectra).sum(-1).T
             scale = np.maximum(logs.real.max(0), -1e300)
@@ -232,7 +231,7 @@ def class_roots(vital: Vital, sizes: Sizes, classes: np.ndarray) -> Points:
         return matrix
 
     direct, pull = (
-        flows(slopes_along(vital, sizes, (name,))) @ classes for name in ("total", "memory")
+        flows(_slopes_along(vital, sizes, (name,))) @ classes for name in ("total", "memory")
     )
     matrix, kernel = flows(vital(sizes)) + direct[:, None], vital.model.memory
     if not pull.any():
@@ -243,5 +242,5 @@ def class_roots(vital: Vital, sizes: Sizes, classes: np.ndarray) -> Points:
         chain = speed * (np.eye(count + links, k=-1) - np.eye(count + links))
         chain[:count, :count], chain[:count, -1], chain[count, :count] = matrix, pull, speed
         return in_order(np.linalg.eigvals(chain))
-    equation = MemoryEquation(matrix, pull, kernel)
+    equation = _MemoryEquation(matrix, pull, kernel)
     return rightmost_roots(equation, np.abs(matrix).max() + np.abs(pull).max())

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from stochpop.analysis.deterministic.cells import WEIGHTS, Curve, integral, march, nodes_of
+from stochpop.analysis.deterministic.age_curve import AgeCurve
+from stochpop.analysis.deterministic.cells import WEIGHTS, integral, march, nodes_of
 from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
-from stochpop.analysis.deterministic.vital import Sizes, Vital, check_rates
+from stochpop.analysis.deterministic.vital import CLASS_RATES, Sizes, Vital, check_rates
 from stochpop.core.errors import InputError
-from stochpop.models.starts import Start
 
 LEAST_GAP = 1e-150
 
@@ -100,18 +100,18 @@ class AgeLife(Life):
             gap = fertility * math.exp(-self._exponents(rate)[1]) / -math.expm1(closed)
         return max(float(gap), LEAST_GAP)
 
-    def distribution(self, rate: float) -> Curve:
+    def distribution(self, rate: float) -> AgeCurve:
         inside, last = self._exponents(rate)
         least = min(inside.min(), last)
         inside, last, gap = np.exp(least - inside), math.exp(least - last), self.gap(rate)
         total = integral(self.table.edges, inside) + last / gap
-        return Curve(self.table.edges, inside / total, last / total, gap)
+        return AgeCurve(self.table.edges, inside / total, last / total, gap)
 
-    def value(self, rate: float) -> Curve:
+    def value(self, rate: float) -> AgeCurve:
         fertility, mortality, _ = self.table.rates[:, ::-1, ::-1]
         last = self.table.open[0] / self.gap(rate)
         backwards = march(-self.table.edges[::-1], mortality, fertility, last, rate)[0]
-        return Curve(self.table.edges, backwards[::-1, ::-1], last, 0.0)
+        return AgeCurve(self.table.edges, backwards[::-1, ::-1], last, 0.0)
 
     def _exponents(self, rate: float) -> tuple[np.ndarray, float]:
         inside, at_edges = self.table.hazard
@@ -187,7 +187,7 @@ def life_of(vital: Vital, sizes: Sizes) -> tuple[Life, float | None]:
     """The life under these rates, and its intrinsic rate unless nobody is ever born."""
     if vital.classes:
         values = vital(sizes)
-        check_rates(values, ("fertility", "mortality", "progression"), None, sizes)
+        check_rates(values, CLASS_RATES, None, sizes)
         life: Life = ClassLife(vital, sizes, *values)
         return life, life.intrinsic_rate() if life.log_births(0.0) > -math.inf else None
     table = refine(tabulate(vital, sizes, first_edges(vital, 256)))
@@ -199,18 +199,6 @@ def life_of(vital: Vital, sizes: Sizes) -> tuple[Life, float | None]:
         rate, coarser = life.intrinsic_rate(), table
         if (table := refine(table, rate)) is coarser:
             return life, rate
-
-
-def start_from(shape: Any, scale: float, time: float) -> Start:
-    """The start that has `scale` times these classes or this density."""
-    if not isinstance(shape, Curve):
-        return Start(classes=scale * shape, time=time)
-    end, count = shape.edges[-1], shape.last and scale * shape.last / shape.decay
-    if end == 0:
-        return Start(adults=count, time=time)
-    # Ages in the open class change nothing, so an almost endless spread of them is drawn in.
-    decay = max(shape.decay, 1e-3 / end)
-    return Start(density=Curve(shape.edges, scale * shape.values, count * decay, decay), time=time)
 
 
 def _log_sum(logs: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from stochpop.core.errors import InputError
 Points = Complex[np.ndarray, " points"]
 Logarithm = Callable[[Points], Points]
 
-MOST_ROOTS = 6
+_MOST_ROOTS = 6
 _FEW_TURNS, _MOST_TURNS = 60, 5000  # radius × span: the work grows with its square
 _OFF_CENTRE = 0.4871  # keeps cuts away from roots at round numbers
 
@@ -26,8 +26,14 @@ _OFF_CENTRE = 0.4871  # keeps cuts away from roots at round numbers
 class Characteristic(abc.ABC):
     """A function that is analytic to the right of `floor`, and real on the real axis."""
 
-    span: float  # the longest lag that matters
-    floor: float
+    @property
+    @abc.abstractmethod
+    def span(self) -> float:
+        """The longest lag that matters."""
+
+    @property
+    @abc.abstractmethod
+    def floor(self) -> float: ...
 
     @property
     def cheap(self) -> bool:
@@ -65,7 +71,7 @@ def in_order(roots: Points) -> Points:
     roots = np.asarray(roots, complex)
     roots = np.where(np.abs(roots.imag) < 1e-9 * np.abs(roots), roots.real, roots)
     roots = roots[roots.imag >= 0]
-    return roots[np.argsort(-roots.real, kind="stable")][:MOST_ROOTS]
+    return roots[np.argsort(-roots.real, kind="stable")][:_MOST_ROOTS]
 
 
 def rightmost_roots(equation: Characteristic, pace: float) -> Points:
@@ -114,7 +120,7 @@ def _locate(logarithm: Logarithm, whole: _Box, span: float) -> Points:
     while boxes:
         boxes.sort(key=lambda box: box.high.real)
         box = boxes.pop()
-        if len(found) == MOST_ROOTS and box.high.real < found[-1].real:
+        if len(found) == _MOST_ROOTS and box.high.real < found[-1].real:
             break
         count, guesses = _winding(logarithm, box, span)
         if count == 0:

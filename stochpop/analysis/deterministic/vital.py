@@ -24,8 +24,9 @@ from stochpop.models.stage import StageModel
 Rates = dict[str, Program | Constant]
 Sizes = Mapping[str, Any]  # a number or an array for each of SIZES
 
+CLASS_RATES = ("fertility", "mortality", "progression")
 SIZES = ("total", "juveniles", "adults", "memory")
-CERTAIN_DEATH = 1e30  # stands for an infinite mortality
+_CERTAIN_DEATH = 1e30  # stands for an infinite mortality
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +131,7 @@ def rates_at(rates: Rates, now: Mapping[str, Array], classes: int) -> Float[Arra
         mortality = jnp.where(adult, values["adult_mortality"], values["juvenile_mortality"])
     else:
         fertility, mortality = values["fertility"], values["mortality"]
-    mortality = jnp.where(mortality > CERTAIN_DEATH, CERTAIN_DEATH, mortality)
+    mortality = jnp.where(mortality > _CERTAIN_DEATH, _CERTAIN_DEATH, mortality)
     return jnp.stack([fertility, mortality, values.get("migration", 0.0)])
 
 

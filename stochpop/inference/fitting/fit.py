@@ -21,6 +21,7 @@ from stochpop.inference.likelihood import MOST_PARTICLES, conclude
 from stochpop.inference.objective import Objective, Task
 from stochpop.inference.series import Series, is_random
 from stochpop.models.base import Model
+from stochpop.noise.generator import as_seed
 
 _FINAL_FILTERS = 40
 _RESTARTS = 2
@@ -76,7 +77,7 @@ def fit(
         raise InputError("a PerPath parameter has no one trajectory; use method='particle'.")
     starts = as_whole("starts", (2 if noisy else 8) if starts is None else starts, 1, 10**4)
     with precision(dtype if noisy else "float64") as dtype:
-        settings = (as_whole("seed", seed, 0, 2**63 - 1), as_fixed("dt", dt, POSITIVE), dtype.name)
+        settings = (as_seed(seed), as_fixed("dt", dt, POSITIVE), dtype.name)
         asked = (free, {} if bounds is None else bounds, method, particles if noisy else 1)
         task = Task(model, start, observation, data, *asked, *settings)
         _check_kinds(task)

@@ -17,6 +17,7 @@ from stochpop.inference.fitting.summits import Summit, best_with_one_held
 from stochpop.inference.objective import Objective
 
 NORMAL_95 = 1.959964
+FALL_95 = NORMAL_95**2 / 2  # of the log-likelihood, at the ends of an interval
 _REACH = np.log(10)  # how far past both the estimate and the guess a profile is followed
 _LONGEST_STEP = 0.7
 _MOST_POINTS = 24
@@ -45,15 +46,17 @@ class Profile:
 
     @property
     def name(self) -> str:
+        """That of the parameter that is held."""
         return self._coordinate.name
 
     @property
     def values(self) -> Float[np.ndarray, " values"]:
+        """The values at which it is held, in increasing order."""
         return self._coordinate.value(self._points[:, self._index])
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Where the profile never falls far enough, this is the end of the parameter's range."""
+        """The 95% interval. It ends where the range does if the profile never falls enough."""
         low, high = self._coordinate.value(self._position(np.array([-NORMAL_95, NORMAL_95])))
         below, above = self._open
         return (
@@ -85,7 +88,7 @@ class Profile:
 
     def __repr__(self) -> str:
         low, high = map(plain, self.interval)
-        return f"Profile of {self.name} at {len(self.falls)} values; 95% interval {low} to {high}"
+        return f"Profile of {self.name} at {len(self.falls)} values (95%: {low} to {high})"
 
 
 def profile_doubtful(
@@ -99,7 +102,7 @@ def profile_doubtful(
     while waiting:
         index = int(min(waiting))
         profiles[index] = found = trace_profile(objective, summit, index, tick)
-        inside = found._points[found.falls < NORMAL_95**2 / 2]
+        inside = found._points[found.falls < FALL_95]
         dragged = (np.abs(inside - summit.point) > 4 * errors).any(0)
         waiting = {*waiting, *np.flatnonzero(dragged)} - set(profiles)
     # A high point on any profile is a floor for all, which shows up a walk that lost the ridge.
@@ -117,7 +120,7 @@ def trace_profile(
     index: int,
     tick: Callable[[], Any],
     stride: float = 1.1,
-    depth: float = NORMAL_95**2 / 2,
+    depth: float = FALL_95,
     leads: Sequence[tuple[Point, float]] = (),
 ) -> Profile:
     """Walk to either side in steps of about `stride` standard errors until it falls by `depth`.
@@ -166,6 +169,7 @@ def trace_profile(
 
 
 def high_points(profiles: Iterable[Profile]) -> list[tuple[Point, float]]:
+    """The points that lie well inside their intervals, with their falls."""
     pairs = (pair for each in profiles for pair in zip(each._points, each.falls, strict=True))
     return [(point, fall) for point, fall in pairs if fall < _HIGH]
 
@@ -185,7 +189,7 @@ def unidentified(profiles: dict[int, Profile], summit: Summit) -> list[tuple[str
     for index, profile in profiles.items():
         if not (all(profile._open) or np.isinf(profile.interval).any()):
             continue
-        inside = profile._points[profile.falls < NORMAL_95**2 / 2]
+        inside = profile._points[profile.falls < FALL_95]
         moved = np.ptp(inside, axis=0) > 6 * alone
         group = {index} | {at for at in profiles if moved[at] and any(profiles[at]._open)}
         group = group.union(*(each for each in groups if each & group))

@@ -13,11 +13,14 @@ from stochpop.core.naming import with_parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
+from stochpop.core.tracing import replace
+from stochpop.inference.columns import table_of
 from stochpop.inference.counts import Counts
 from stochpop.inference.fitting.profiles import NORMAL_95, Profile, high_points, trace_profile
 from stochpop.inference.fitting.summits import Summit
 from stochpop.inference.likelihood import LogLikelihood
 from stochpop.inference.objective import Objective, Task
+from stochpop.noise.generator import as_seed
 
 _NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs the intervals
 _TRADING = 0.95
@@ -25,7 +28,7 @@ _TRADING = 0.95
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """Estimates by maximum likelihood.
+    """A population model fitted by maximum likelihood: the result of `sp.fit`.
 
     Attributes:
         log_likelihood: At the estimates, from filters that took no part in the search.
@@ -46,6 +49,7 @@ class Fit:
 
     @property
     def estimates(self) -> dict[str, float]:
+        """By the names that were given as `free`."""
         pairs = zip(self._task.coordinates, self._summit.point, strict=True)
         return {each.name: float(each.value(position)) for each, position in pairs}
 
@@ -59,14 +63,14 @@ class Fit:
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """Of the estimates, on the scale of the search, which is logarithmic for a rate."""
+        """Those of the estimates, on the scale of the search: logarithmic for a rate."""
         names = list(self.estimates)
         scaled = self._summit.covariance / np.outer(self._errors, self._errors)
         return pd.DataFrame(scaled, names, names)
 
     @property
     def aic(self) -> float:
-        """Its Monte Carlo error is twice that of the log-likelihood."""
+        """Akaike's criterion. Its Monte Carlo error is twice that of the log-likelihood."""
         return 2 * len(self._task.coordinates) - 2 * self.log_likelihood
 
     @property
@@ -75,20 +79,28 @@ class Fit:
         return self._summit.converged
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting the numbers. They are printed with the fit."""
+        return (*self._problems(), *self._remarks())
+
+    @property
     def model(self) -> Any:
         """The model at the estimates, with the noise that it was given."""
         return self._task.at(self._summit.point)["model"]
 
     @property
     def start(self) -> Any:
+        """The start at the estimates."""
         return self._task.at(self._summit.point)["start"]
 
     @property
     def observation(self) -> Any:
+        """The law of the counts at the estimates."""
         return self._task.at(self._summit.point)["observation"]
 
     @property
     def data(self) -> Counts:
+        """The counts that were fitted."""
         return self._task.data
 
     def profile(self, name: str) -> Profile:
@@ -107,7 +119,7 @@ class Fit:
                 f"the data do not bound {' and '.join(group)}, so there is no spread to draw "
                 f"from; fix {'one' if len(group) > 1 else 'it'} at a known value and fit again."
             )
-        random = np.random.default_rng(as_whole("seed", seed, 0, 2**63 - 1))
+        random = np.random.default_rng(as_seed(seed))
         scores = random.normal(size=(as_whole("count", count, 1, 10**7), len(self._errors)))
         scores = scores @ np.linalg.cholesky(self.correlations.to_numpy()).T
         positions, columns = self._summit.point + scores * self._errors, {}
@@ -133,13 +145,12 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """A row for each free parameter."""
-        loose, intervals = {name for group in self.unidentified for name in group}, self.intervals
-        rows = [
-            (name, value, *intervals[name], self._source(name), name not in loose)
-            for name, value in self.estimates.items()
-        ]
-        columns = ["parameter", "estimate", "lower", "upper", "interval_from", "identified"]
-        return pd.DataFrame(rows, columns=columns)
+        return table_of(self.estimates, self.intervals).assign(
+            interval_from=[
+                "profile" if name in self.profiles else "curvature" for name in self.estimates
+            ],
+            identified=[name not in self._loose for name in self.estimates],
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file, counts included, for `load_fit`."""
@@ -159,14 +170,20 @@ class Fit:
             shown = plain(value, 4) if identified else "unidentified"
             ends = f"95%: {plain(low, 4)} to {plain(high, 4)}{' (profile)' * (source == 'profile')}"
             lines.append(f"  {name:<{width}}  {shown:<12} {ends}")
-        return "\n".join(lines + [f"Note: {note}" for note in self._problems() + self._remarks()])
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
     @property
     def _errors(self) -> np.ndarray:
         return np.sqrt(np.diag(self._summit.covariance))
 
-    def _source(self, name: str) -> str:
-        return "profile" if name in self.profiles else "curvature"
+    @property
+    def _loose(self) -> set[str]:
+        return {name for group in self.unidentified for name in group}
+
+    @property
+    def _as_fitted(self) -> Any:
+        """The model without any noise that the fit left out."""
+        return replace(self.model, noise=None) if self._task.method == "trajectory" else self.model
 
     def _problems(self) -> list[str]:
         problems = [
@@ -189,17 +206,16 @@ class Fit:
         return problems
 
     def _remarks(self) -> list[str]:
-        loose = {name for group in self.unidentified for name in group}
         remarks = [
             f"{one} and {other} trade off (correlation {value:.3f}), so the data say more about "
             "the pair than about either."
             for (one, other), value in self.correlations.stack().items()
-            if one < other and abs(value) > _TRADING and not {one, other} & loose
+            if one < other and abs(value) > _TRADING and not {one, other} & self._loose
         ]
         remarks += [
             f"the interval of {name} reaches the end of its range."
             for name, profile in self.profiles.items()
-            if any(profile._open) and name not in loose
+            if any(profile._open) and name not in self._loose
         ]
         if self._task.particles == 1:
             remarks.append("the intervals assume that all the scatter is in the counting.")

@@ -145,6 +145,7 @@ def _types() -> dict[str, type]:
 
 
 def _type_name(kind: type) -> str:
+    """Saved files hold these names, so a module or class that is renamed must keep its old one."""
     return f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}"
 
 

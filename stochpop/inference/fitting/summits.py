@@ -74,10 +74,8 @@ def best_with_one_held(
                 axis /= 2
                 gains = np.inf
                 continue
-            slope, curvature = (
-                (above - below) / (2 * reach),
-                (2 * middle - below - above) / reach**2,
-            )
+            slope = (above - below) / (2 * reach)
+            curvature = (2 * middle - below - above) / reach**2
             step = np.clip(slope / max(curvature, 1), -3 * reach, 3 * reach)
             point, gains = point + step * axis, gains + step * slope / 2
             if curvature > 4:  # the probes were too far out for a parabola, so look again

@@ -1,7 +1,6 @@
 """Fitting a law of mortality to deaths, by maximum likelihood."""
 
-import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,57 +9,13 @@ from scipy import special
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.printing import plain
-from stochpop.inference.mortality.deaths import Deaths, Likelihood, as_deaths
+from stochpop.inference.columns import Intervals, Vector
+from stochpop.inference.mortality.deaths import Deaths, as_deaths
+from stochpop.inference.mortality.likelihood import Likelihood
+from stochpop.inference.mortality.result import MortalityFit
 from stochpop.inference.mortality.search import NEGLIGIBLE, Search
 from stochpop.inference.mortality.space import LawSpace
-from stochpop.models.laws import LAWS, Law
-
-Intervals = dict[str, tuple[float, float]]
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class MortalityFit:
-    """A fitted law. Give it to an `AgeModel` as `mortality`, or call it for the hazard at an age.
-
-    Attributes:
-        intervals: 95%, from the profile likelihood. An end that the data leave open is infinite,
-            or 0 for a parameter that cannot be negative.
-        errors: Standard errors, from Fisher's information. NaN for a parameter on its bound,
-            and infinite for one that is not identified.
-        dispersion: The factor by which variances were multiplied for both of these.
-        notes: What to know before trusting the numbers. They are printed with the fit.
-    """
-
-    name: str
-    law: Law
-    estimates: Mapping[str, float]
-    intervals: Mapping[str, tuple[float, float]]
-    errors: Mapping[str, float]
-    log_likelihood: float
-    dispersion: float
-    converged: bool
-    notes: tuple[str, ...]
-    data: Deaths
-
-    @property
-    def aic(self) -> float:
-        return 2 * len(self.estimates) - 2 * self.log_likelihood
-
-    @property
-    def _as_rate(self) -> Law:
-        return self.law
-
-    def __call__(self, age: Any, now: Any = None) -> Any:
-        return self.law(age)
-
-    def __repr__(self) -> str:
-        lines = [f"MortalityFit({self.name!r}) to {self.data!r}"]
-        width = max(map(len, self.estimates))
-        for name, value in self.estimates.items():
-            low, high = (plain(end, 4) for end in self.intervals[name])
-            lines.append(f"  {name:<{width}}  {plain(value, 5):<11} 95%: {low} to {high}")
-        lines.append(f"  log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.2f}")
-        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+from stochpop.models.laws import LAWS
 
 
 def fit_mortality(
@@ -114,37 +69,29 @@ def fit_mortality(
             break
         search.polish()
 
-    estimates = space.values(centre.point)
-    errors, unidentified = {}, []
-    for index, (parameter, axis) in enumerate(space.axes.items()):
-        low, high = intervals[parameter]
-        unit = estimates[parameter] if axis.unit is None else axis.unit
-        errors[parameter] = float(unit * np.sqrt(factor * covariance[index, index]))
-        if np.isinf(high - low) or (axis.unit is None and low == 0):
-            errors[parameter] = np.inf
-            unidentified.append(parameter)
-        elif axis.low == 0 == centre.point[index]:
-            errors[parameter] = np.nan
-            notes.append(f"{parameter} is on its bound of 0, so it has no standard error.")
+    errors = _errors(space, centre.point, factor * np.diag(covariance), intervals)
+    notes += [
+        f"{parameter} is on its bound of 0, so it has no standard error."
+        for parameter, error in errors.items()
+        if np.isnan(error)
+    ]
     if table.exposure is not None and np.isinf(table.widths).any():
         notes.append("The open class is left out, since its ages are not known.")
     converged = bool(stayed and centre.settled)
-    for trouble in _troubles(unidentified, converged):
+    for trouble in _troubles(errors, converged):
         notes.append(trouble)
         warn(trouble)
-    fitted = space.law(centre.point)
-    log_likelihood = space.likelihood.log_likelihood(space.likelihood.risk(fitted))
     return MortalityFit(
-        name,
-        fitted,
-        estimates,
-        intervals,
-        errors,
-        log_likelihood,
-        factor,
-        converged,
-        tuple(notes),
-        table,
+        name=name,
+        law=space.law(centre.point),
+        estimates=space.values(centre.point),
+        intervals=intervals,
+        errors=errors,
+        log_likelihood=space.likelihood.log_likelihood(space.risk(centre.point)),
+        dispersion=factor,
+        converged=converged,
+        notes=tuple(notes),
+        data=table,
     )
 
 
@@ -189,8 +136,25 @@ def _intervals(search: Search, covariance: np.ndarray, dispersion: float) -> Int
     return intervals
 
 
-def _troubles(unidentified: list[str], converged: bool) -> Iterator[str]:
-    if unidentified:
+def _errors(
+    space: LawSpace, point: Vector, variances: Vector, intervals: Intervals
+) -> dict[str, float]:
+    """Infinite for a parameter that is not identified, and NaN for one on its bound."""
+    errors = {}
+    for (name, axis), position, variance in zip(space.axes.items(), point, variances, strict=True):
+        low, high = intervals[name]
+        if np.isinf(high - low) or (axis.unit is None and low == 0):
+            errors[name] = np.inf
+        elif axis.low == 0 == position:
+            errors[name] = np.nan
+        else:
+            unit = axis.value(position) if axis.unit is None else axis.unit
+            errors[name] = float(unit * np.sqrt(variance))
+    return errors
+
+
+def _troubles(errors: dict[str, float], converged: bool) -> Iterator[str]:
+    if unidentified := [name for name, error in errors.items() if np.isinf(error)]:
         yield (
             f"Not identified: the data leave {', '.join(unidentified)} without a limit on at least "
             "one side. Choose a simpler law, or add ages."

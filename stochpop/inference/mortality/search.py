@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from stochpop.inference.counts import Vector
+from stochpop.inference.columns import Vector
 from stochpop.inference.mortality.space import LawSpace
 
 # A change of deviance that no inference would notice.

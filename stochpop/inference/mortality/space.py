@@ -9,11 +9,11 @@ import numpy as np
 from stochpop.core.checks import POSITIVE, as_increasing
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import replace
-from stochpop.inference.counts import Vector
-from stochpop.inference.mortality.deaths import Likelihood
+from stochpop.inference.columns import Vector
+from stochpop.inference.mortality.likelihood import Likelihood
 from stochpop.models.laws import LAWS, Law
 
-MOST_PIECES = 20
+_MOST_PIECES = 20
 
 # How many factors of e a term may gain or lose over the ages seen.
 _RISES = (0.5, 1.5, 4.0, 8.0, 16.0, 40.0)
@@ -67,9 +67,9 @@ class LawSpace:
             self._template = LAWS[name](**dict.fromkeys(self.axes, 1.0))
             return
         self.breaks = as_increasing("breaks", breaks, POSITIVE)
-        if len(self.breaks) >= MOST_PIECES:
+        if len(self.breaks) >= _MOST_PIECES:
             raise InputError(
-                f"breaks has {len(self.breaks)} ages; give fewer than {MOST_PIECES}, "
+                f"breaks has {len(self.breaks)} ages; give fewer than {_MOST_PIECES}, "
                 "or pass deaths / exposure to sp.life_table as mx."
             )
         edges, table = np.array([0, *self.breaks, np.inf]), likelihood.table

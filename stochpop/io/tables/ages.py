@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochpop.inference.counts import Vector
+from stochpop.inference.columns import Vector
 from stochpop.io.tables.grids import Cell
 from stochpop.io.tables.table import Table
 

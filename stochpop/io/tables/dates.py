@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from stochpop.core.errors import InputError, check_choice
-from stochpop.inference.counts import Vector
+from stochpop.inference.columns import Vector
 from stochpop.io.tables.grids import Cell
 from stochpop.io.tables.header import text_of
 from stochpop.io.tables.table import Table
 
-ORDERS = ("dmy", "mdy", "ymd")
-DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_ORDERS = ("dmy", "mdy", "ymd")
+_DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 # The calendar module's names follow the locale.
 _MONTHS = (
@@ -27,7 +27,7 @@ _CLOCK = re.compile(
 
 def times_of(table: Table, name: str, order: str | None, unit: str | None, origin: Any) -> Vector:
     """Numbers as they are; dates as `unit`s since `origin`, by default days since the first."""
-    for option, value, known in (("date_order", order, ORDERS), ("time_unit", unit, DAYS_IN)):
+    for option, value, known in (("date_order", order, _ORDERS), ("time_unit", unit, _DAYS_IN)):
         if value is not None:
             check_choice(option, value, known)
     cells = table.cells[name]
@@ -45,13 +45,13 @@ def times_of(table: Table, name: str, order: str | None, unit: str | None, origi
     )
     first = min(dates) if origin is None else _as_origin(origin, min(dates).tzinfo)
     days = np.array([(date - first) / datetime.timedelta(days=1) for date in dates])
-    return days * 24 if unit == "hours" else days / DAYS_IN[unit or "days"]
+    return days * 24 if unit == "hours" else days / _DAYS_IN[unit or "days"]
 
 
 def _dates_of(table: Table, name: str, order: str | None) -> list[datetime.datetime]:
     cells = table.cells[name]
     readings: dict[str, list[Any]] = {}
-    for each in [order] if order else ORDERS:
+    for each in [order] if order else _ORDERS:
         known = {cell: _to_date(cell, each) for cell in set(cells)}
         readings[each] = [known[cell] for cell in cells]
     whole = {each: dates for each, dates in readings.items() if None not in dates}

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, TypeAlias
 from stochpop.core.errors import InputError, suggest
 from stochpop.io.text import MOST_BYTES, decode_table
 
-MOST_ROWS = 200_000
-MOST_CELLS = 5_000_000
-MOST_COLUMNS = 16_384
-TOO_LONG = (
-    f"the table has over {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells; "
+_MOST_ROWS = 200_000
+_MOST_CELLS = 5_000_000
+_MOST_COLUMNS = 16_384
+_TOO_LONG = (
+    f"the table has over {_MOST_ROWS:,} rows, {_MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
     "save only the part you need."
 )
 
@@ -57,8 +57,8 @@ def grids_of(data: bytes, encoding: str | None, separator: str | None, sheet: An
         raise InputError("this is neither text nor a workbook; save it as CSV or .xlsx.")
     text = _INVISIBLE.sub("", text).rstrip()
     lines = text.count("\n") - text.count("\n\n")  # some programs leave every other one empty
-    if lines > MOST_ROWS or max(map(text.count, ",;\t|")) > MOST_CELLS:
-        raise InputError(TOO_LONG)
+    if lines > _MOST_ROWS or max(map(text.count, ",;\t|")) > _MOST_CELLS:
+        raise InputError(_TOO_LONG)
     return [Grid(_limited(_split(text, each)), each) for each in separator or SEPARATORS]
 
 
@@ -80,8 +80,8 @@ def _split(text: str, separator: str) -> Iterator[Row]:
     first = 0
     try:
         for cells in reader:
-            if len(cells) > MOST_COLUMNS:
-                raise InputError(TOO_LONG)
+            if len(cells) > _MOST_COLUMNS:
+                raise InputError(_TOO_LONG)
             # An unclosed quote swallows whole rows, and leaves their separators in one cell.
             swallowed = lines[first + 1 : reader.line_num]
             if separator != " " and any(
@@ -104,8 +104,8 @@ def _limited(rows: Iterable[Row]) -> Iterator[Row]:
     kept = cells = 0
     for row in rows:
         cells += len(row.cells)
-        if kept > MOST_ROWS or cells > MOST_CELLS or row.number > _LAST_EXCEL_ROW:
-            raise InputError(TOO_LONG)
+        if kept > _MOST_ROWS or cells > _MOST_CELLS or row.number > _LAST_EXCEL_ROW:
+            raise InputError(_TOO_LONG)
         if row.cells.count("") < len(row.cells):
             kept += 1
             yield row
@@ -116,10 +116,8 @@ def _sheets(data: bytes, sheet: Any) -> list[Grid]:
 
     try:
         # zipfile never unpacks more than the size that a member declares.
-        if (
-            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > MOST_BYTES
-        ):
+        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(member.file_size for member in members) > MOST_BYTES:
             raise InputError(
                 f"the workbook unpacks to over {MOST_BYTES // 10**6} MB; save one sheet as CSV."
             )

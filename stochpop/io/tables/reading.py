@@ -27,13 +27,21 @@ def column_names(argument: str, value: Any, *, several: bool = False) -> list[st
 
 
 def open_table(
-    path: Any, numeric: Sequence[str], labels: Sequence[str], options: Mapping[str, Any]
+    path: Any,
+    numeric: Sequence[str],
+    labels: Sequence[str],
+    options: Mapping[str, Any],
+    others: Sequence[str] = (),
 ) -> contextlib.AbstractContextManager[Table]:
-    """The table in a file. Refusals inside the block gain the name of the file."""
+    """The table in a file. Refusals inside the block gain the name of the file.
+
+    `others` are options that the caller deals with itself.
+    """
     check_kind("path", path, (str, os.PathLike), "the path of a file")
+    own = [field.name for field in dataclasses.fields(Options)]
     for name in options:
-        check_choice("option", name, [field.name for field in dataclasses.fields(Options)])
-    checked = Options(**options)
+        check_choice("option", name, [*own, *others])
+    checked = Options(**{name: options[name] for name in own if name in options})
     data = read_bytes(Path(path).expanduser())
     with _naming(path, None):
         table = Table(data, numeric, labels, checked)

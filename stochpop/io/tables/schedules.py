@@ -1,5 +1,7 @@
 """Life tables and deaths from a file."""
 
+import dataclasses
+import inspect
 import math
 import os
 from collections.abc import Sequence
@@ -8,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import Number, NumberOrFunction
 from stochpop.inference.mortality.deaths import Deaths, as_deaths
 from stochpop.io.tables.ages import classes_of
 from stochpop.io.tables.reading import column_names, open_table
 from stochpop.models.age import AgeModel
 from stochpop.models.life_table import life_table
-from stochpop.noise.base import Noise
 
 Columns = str | Sequence[str]
 
@@ -27,42 +27,30 @@ def read_life_table(
     lx: str | None = None,
     nLx: str | None = None,
     maternity: str | None = None,
-    radix: float | None = None,
-    last_width: float | None = None,
-    migration: NumberOrFunction = None,
-    maturation: Number = None,
-    noise: Noise | None = None,
     **options: Any,
 ) -> AgeModel:
-    """`life_table` of the columns of a file, whose ages may be written like 1-4 and 85+.
+    """Read a life table as an `AgeModel`. Ages may be written like 1-4 and 85+.
 
     `read_life_table("table.csv", nLx="nLx", maternity="maternity")`
 
     Args:
         age, mx, lx, nLx, maternity: Names of columns. Give one of `mx`, `lx` and `nLx`.
-        radix, last_width, migration, maturation, noise: As in `life_table`. The file gives
-            `last_width` if it writes the last class like 45-49 or 85+.
-        **options: As in `read_counts`.
+        **options: Those of `read_counts`, and the other arguments of `life_table`. The file
+            gives `last_width` if it writes the last class like 45-49 or 85+.
     """
     given = {"mx": mx, "lx": lx, "nLx": nLx, "maternity": maternity}
     columns = {key: column_names(key, name) for key, name in given.items() if name is not None}
     if len(columns.keys() - {"maternity"}) != 1:
         raise InputError("the deaths need one column; give its name as mx=, lx= or nLx=.")
     numeric = column_names("age", age or "") + [name for (name,) in columns.values()]
-    with open_table(path, numeric, [], options) as table:
+    others = [name for name in inspect.signature(life_table).parameters if name != "ages"]
+    passed = {name: options[name] for name in others if name in options}
+    with open_table(path, numeric, [], options, others) as table:
         order, ages, widths, is_open = classes_of(table, age)
-        if last_width is None:
-            last_width = math.inf if is_open else None if widths is None else widths[-1]
+        if passed.get("last_width") is None:
+            passed["last_width"] = math.inf if is_open else None if widths is None else widths[-1]
         values = {key: table.amounts(names)[order] for key, names in columns.items()}
-        return life_table(
-            ages,
-            **values,
-            radix=radix,
-            last_width=last_width,
-            migration=migration,
-            maturation=maturation,
-            noise=noise,
-        )
+        return life_table(ages, **values, **passed)
 
 
 def read_deaths(
@@ -104,4 +92,4 @@ def read_deaths(
         widths = widths if written is None else written
         found = as_deaths(ages, died, lived, survivors, entered, widths)
         widths = np.append(found.widths[:-1], np.inf if is_open else found.widths[-1])
-        return Deaths(found.ages, widths, found.deaths, found.exposure, found.alive)
+        return dataclasses.replace(found, widths=widths)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
-from stochpop.inference.counts import Vector
+from stochpop.inference.columns import Vector
 from stochpop.io.tables.grids import SEPARATORS, UNCALCULATED, Cell, grids_of, tidy
 from stochpop.io.tables.header import ASK_ENCODING, column_of, find_header, line_up, text_of
 from stochpop.io.tables.numerals import OTHER_MARK, THOUSANDS, decimal_mark, to_number
