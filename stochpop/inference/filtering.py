@@ -201,7 +201,7 @@ def _jump_scores(
     scores: Any = 0.0
     for name, term in solver.noise.named():
         if name in rates:
-            look_up = term.shocks(stream.child(name), solver.grid, first, steps)
+            look_up = term._shocks(stream.child(name), solver.grid, first, steps)
             jumps = jax.vmap(lambda step, at=look_up: at(step).number)(first + jnp.arange(steps))
             rate = rates[name]
             scores += _only_slope(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)

@@ -26,18 +26,18 @@ class Brownian(Term):
     sigma: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
     kind: ClassVar[str] = "brownian"
 
-    def shocks(
+    def _shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], Array]:
         normal = by_step(functools.partial(normal_pair, dtype=grid.dtype), stream, first, steps)
         return lambda step: grid.dt**0.5 * normal(step)
 
-    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
+    def _shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
         # A Brownian bridge: a straight line between nodes would have too little variance.
         sample = functools.partial(normal_pair, dtype=grid.dtype)
         whole, bridge = at_step(sample, stream, step), at_step(sample, stream.child("bridge"), step)
         return grid.dt**0.5 * (fraction * whole + jnp.sqrt(fraction * (1 - fraction)) * bridge)
 
-    def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
         sigma = jnp.broadcast_to(self.sigma(now), shock.shape)  # one sum in a reverse pass
         return sigma * (shock - sigma * duration / 2)

@@ -42,7 +42,7 @@ class NoisePath(Term):
         if len(self.times) < 2:
             raise InputError(f"times = {list(self.times)} is not a path; give at least two.")
 
-    def for_run(self, grid: Grid, paths: int) -> "NoisePath":
+    def _for_run(self, grid: Grid, paths: int) -> "NoisePath":
         slack = 1e-6 * grid.dt
         if self.times[0] > grid.start + slack or self.times[-1] < grid.end - slack:
             raise InputError(
@@ -57,16 +57,16 @@ class NoisePath(Term):
         # Subtracting the start before rounding to float32 keeps the increments of a large Z.
         return replace(self, values=self.values - self.values[..., :1])
 
-    def shocks(
+    def _shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], Array]:
-        return lambda step: self.shock_until(stream, grid, step, jnp.ones((), grid.dtype))
+        return lambda step: self._shock_until(stream, grid, step, jnp.ones((), grid.dtype))
 
-    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
+    def _shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
         node = step.astype(grid.dtype)
         return self._at(stream, grid, node + fraction) - self._at(stream, grid, node)
 
-    def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
         intensity = self.intensity(now)
         return intensity * shock - intensity**2 * self.variance * duration / 2
 

@@ -46,36 +46,36 @@ class Poisson(Term):
     intensity: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), default=None)
     kind: ClassVar[str] = "poisson"
 
-    def for_run(self, grid: Grid, paths: int) -> "Poisson":
+    def _for_run(self, grid: Grid, paths: int) -> "Poisson":
         return replace(
             self, rate=_refuse_gradient(self.rate) if is_traced(self.rate) else self.rate
         )
 
-    def limits(self, grid: Grid) -> list[Limit]:
+    def _limits(self, grid: Grid) -> list[Limit]:
         most = LARGEST_POISSON_MEAN / grid.dt
         remedy = f"at dt = {grid.dt:g} it can be at most {most:g}, so lower dt"
         return [Limit("the Poisson rate", self.rate, Range(remedy, high=most))]
 
-    def shocks(
+    def _shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], _Jumps]:
         sample = functools.partial(poisson_pair, mean=self.rate * grid.dt)
         count = by_step(sample, stream, first, steps)
         return lambda step: _Jumps(count(step), stream.child("jumps"), step, None)
 
-    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> _Jumps:
+    def _shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> _Jumps:
         count = at_step(functools.partial(poisson_pair, mean=self.rate * grid.dt), stream, step)
         return _Jumps(count, stream.child("jumps"), step, fraction)
 
-    def log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Any) -> Array:
         intensity = jnp.ones_like(now["time"]) if self.intensity is None else self.intensity(now)
         if isinstance(self.jump, Distribution):
             return _sum_random_jumps((self.jump, intensity), shock)
         count = shock.number if shock.fraction is None else _sum_jumps(lambda _: 1.0, shock)
-        return count * _log_factor(intensity * self.jump(now))
+        return count * _log_of_jump(intensity * self.jump(now))
 
 
-def _log_factor(jump: Array) -> Array:
+def _log_of_jump(jump: Array) -> Array:
     # A jump of exactly -1 would pass for an extinction; NaN gets it reported.
     return jnp.where(jump > -1, jnp.log1p(jump), jnp.nan)
 
@@ -97,7 +97,7 @@ def _sum_jumps(value: Callable[[Array], Any], jumps: _Jumps) -> Array:
 def _sum_log_factors(parameters: PyTree, jumps: _Jumps) -> Array:
     size, intensity = parameters
     dtype = jumps.number.dtype
-    return _sum_jumps(lambda word: _log_factor(intensity * draw(size, word, dtype)), jumps)
+    return _sum_jumps(lambda word: _log_of_jump(intensity * draw(size, word, dtype)), jumps)
 
 
 _sum_random_jumps = jax.custom_jvp(_sum_log_factors)

@@ -16,26 +16,29 @@ from stochpop.noise.samplers import at_step, by_step, log_gamma, normal_pair, un
 
 
 class GammaRecruitment(Term):
-    """Multiplies each step's new adults by a gamma variable of mean 1 and variance σ²/dt.
+    """Noise on recruitment: each step's new adults are multiplied by a gamma variable.
 
     It is drawn at maturation, where the next count can judge it, and not at birth.
+
+    Args:
+        sigma: σ. The variable has mean 1 and variance σ²/dt.
     """
 
     sigma: Number = parameter(NON_NEGATIVE)
     on: str = eqx.field(static=True, default="recruits", init=False)
     kind: ClassVar[str] = "gamma_recruitment"
 
-    def shocks(
+    def _shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
     ) -> Callable[[Array], Array]:
         normal, power = (by_step(*source, first, steps) for source in _sources(stream, grid))
         return lambda step: log_gamma(normal(step), power(step), self.sigma / grid.dt**0.5)
 
-    def shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
+    def _shock_until(self, stream: Stream, grid: Grid, step: Array, fraction: Array) -> Array:
         normal, power = (at_step(*source, step) for source in _sources(stream, grid))
         return log_gamma(normal, power, self.sigma / grid.dt**0.5)
 
-    def log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
         return shock
 
 

@@ -16,6 +16,8 @@ from stochpop.core.parameters import PerPath
 from stochpop.core.programs import Program
 from stochpop.core.tracing import replace
 from stochpop.models.age import AgeModel
+from stochpop.noise.base import terms_of
+from stochpop.noise.forcing import Forcing
 from stochpop.noise.generator import Stream
 from stochpop.solvers.age.separation import Separated, reads_now, separate
 from stochpop.solvers.age.stepper import AgeSolver, Node
@@ -43,7 +45,7 @@ class _Tables(NamedTuple):
 
 
 def suits(model: AgeModel) -> bool:
-    noise: Any = model.noise
+    noise = Forcing(terms_of(model.noise))
     if model.migration is not None or noise.differs_by_stage or noise.acts_on("recruits"):
         return False
     rates = (model.fertility, model.mortality)

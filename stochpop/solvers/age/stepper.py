@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stochpop.core.tracing import replace
-from stochpop.noise.base import Factors, Shock
+from stochpop.noise.base import Shock
+from stochpop.noise.forcing import Factors
 from stochpop.noise.generator import Stream
 from stochpop.solvers.age.cells import ByCell
 from stochpop.solvers.age.layout import Layout, Sizes
