@@ -42,10 +42,12 @@ class ClassModel(Model):
     mortality: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
     progression: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
     memory: Kernel | None = None
-    classes: int = eqx.field(static=True, default=0)
+    classes: int = eqx.field(static=True, default=None)
 
     def __post_init__(self) -> None:
-        counts = {"classes": as_whole("classes", self.classes, 1, 10**4)} if self.classes else {}
+        counts = {}
+        if self.classes is not None:
+            counts["classes"] = as_whole("classes", self.classes, 1, 10**4)
         for name, unlisted in (("fertility", 0), ("mortality", 0), ("progression", 1)):
             rate = getattr(self, name)
             if isinstance(rate, (list, tuple)) or getattr(rate, "ndim", 0) == 1:

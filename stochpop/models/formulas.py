@@ -106,10 +106,14 @@ class _Combination(Checked):
 
 
 class Product(_Combination):
+    """The product `of` some rates."""
+
     def __call__(self, *arguments: Any) -> Any:
         return math.prod(rate(*arguments) for rate in self.of)
 
 
 class Sum(_Combination):
+    """The sum `of` some rates."""
+
     def __call__(self, *arguments: Any) -> Any:
         return sum(rate(*arguments) for rate in self.of)

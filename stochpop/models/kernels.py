@@ -38,7 +38,7 @@ def Exponential(mean: Number) -> Gamma:
 
 
 class Tabulated(Kernel):
-    """Straight between `weights` at increasing `lags`, 0 outside them, and scaled to area 1."""
+    """A kernel straight between `weights` at increasing `lags`, 0 outside, and scaled to area 1."""
 
     lags: tuple[float, ...] = fixed_series("lags", NON_NEGATIVE)
     weights: Float[Array, " lags"] = parameter(NON_NEGATIVE, dimensions=(1,))

@@ -73,7 +73,7 @@ class Constant(Law):
 
 
 class Piecewise(Law):
-    """`values[0]` below `breaks[0]`, `values[1]` from there on, and so on.
+    """A rate in steps: `values[0]` below `breaks[0]`, `values[1]` from there on, and so on.
 
     Args:
         breaks: The increasing ages at which the rate changes. One age alone may be a `PerPath`.
@@ -106,7 +106,7 @@ class Piecewise(Law):
 
 
 class Gompertz(Law):
-    """a · exp(b · age)."""
+    """A rate that changes exponentially: a · exp(b · age)."""
 
     a: Number = parameter(NON_NEGATIVE)
     b: Number = parameter(FINITE)
@@ -119,7 +119,7 @@ class Gompertz(Law):
 
 
 class Makeham(Law):
-    """c + a · exp(b · age)."""
+    """Gompertz's law plus a constant: c + a · exp(b · age)."""
 
     a: Number = parameter(NON_NEGATIVE)
     b: Number = parameter(FINITE)
@@ -133,7 +133,7 @@ class Makeham(Law):
 
 
 class Siler(Law):
-    """a1 · exp(−b1 · age) + c + a2 · exp(b2 · age): the risks of youth, of all ages and of age."""
+    """The risks of youth, of all ages and of age: a1 · exp(−b1 · age) + c + a2 · exp(b2 · age)."""
 
     a1: Number = parameter(NON_NEGATIVE)
     b1: Number = parameter(NON_NEGATIVE)
@@ -150,7 +150,10 @@ class Siler(Law):
 
 
 class Weibull(Law):
-    """(shape / scale) · (age / scale)^(shape − 1). Infinite at age 0 if `shape` is below 1."""
+    """A power of age: (shape / scale) · (age / scale)^(shape − 1).
+
+    It is infinite at age 0 if `shape` is below 1.
+    """
 
     shape: Number = parameter(POSITIVE)
     scale: Number = parameter(POSITIVE)

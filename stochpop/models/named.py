@@ -24,6 +24,8 @@ from stochpop.noise.base import Noise, Sum, check_noise, terms_of
 
 
 class Ricker(Checked):
+    """A fertility that falls exponentially with the adults."""
+
     fecundity: Number = parameter(NON_NEGATIVE)
     crowding: Number = parameter(NON_NEGATIVE)
 
@@ -32,6 +34,8 @@ class Ricker(Checked):
 
 
 class Eaten(Checked):
+    """The mortality of juveniles among cannibals."""
+
     juvenile_mortality: Number = parameter(NON_NEGATIVE)
     predation: Number = parameter(NON_NEGATIVE)
 
@@ -40,6 +44,8 @@ class Eaten(Checked):
 
 
 class Fed(Checked):
+    """The mortality of cannibals."""
+
     adult_mortality: Number = parameter(NON_NEGATIVE)
     benefit: Number = parameter(NON_NEGATIVE)
 
@@ -48,6 +54,8 @@ class Fed(Checked):
 
 
 class OfOneQuantity(eqx.Module):
+    """A function of one number, as a function of `now`."""
+
     function: Callable[[Array], Array]
     quantity: str = eqx.field(static=True)
 

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import stochpop as sp
 from stochpop.inference.coordinates import Coordinate
+from stochpop.inference.fitting import saving
 from tests import cases
 from tests.inference import kalman
 
@@ -110,6 +111,38 @@ def test_saving(fit, tmp_path):
             sp.load_fit(path)
 
 
+def test_the_names_in_saved_fits_are_kept():
+    """They come from private modules, so a rename would make old files unreadable."""
+    saved = {
+        "base": "Sum",
+        "brownian": "Brownian",
+        "poisson": "Poisson",
+        "path": "NoisePath",
+        "recruitment": "GammaRecruitment",
+        "distributions": "Empirical Exponential LogNormal Normal Uniform",
+        "parameters": "PerPath",
+        "stage": "StageModel",
+        "age": "AgeModel",
+        "classes": "ByClass ClassModel",
+        "named": "Eaten Fed Ricker",
+        "formulas": "Linear LogLinear Product Seasonal Sum Window",
+        "kernels": "Gamma Tabulated",
+        "laws": "Constant GammaWeibull Gompertz Makeham Piecewise Siler Weibull",
+        "starts": "History Start",
+        "observations": "LogNormal NegativeBinomial PoissonCounts",
+    }
+    names = {f"{module}.{name}" for module, kinds in saved.items() for name in kinds.split()}
+    assert names - saving._types().keys() == set()
+
+
+def test_a_figure_of_the_wrong_result_is_refused(fit):
+    for plot in (sp.plots.filtered_counts, sp.plots.simulated_counts, sp.plots.convergence):
+        with pytest.raises(sp.InputError, match=r"the result of sp\.fit"):
+            plot(fit.model)
+    with pytest.raises(sp.InputError, match=r"fit\.profile\(name\)"):
+        sp.plots.profile_likelihood(fit)
+
+
 def test_figures_show_the_counts_and_the_search(fit):
     for plot in (sp.plots.filtered_counts, sp.plots.simulated_counts):
         np.testing.assert_array_equal(plot(fit).lines[0].get_ydata(), VALUES)
@@ -155,6 +188,8 @@ def test_maturation_is_found_and_a_ridge_is_named():
         fit = sp.fit(guess, start, data, free=free, observation=law, dt=1.0, starts=3)
     assert fit.estimates["maturation"] == pytest.approx(15, abs=0.02)
     assert fit.intervals["juvenile_mortality"] == (0, np.inf)
+    assert fit.summary()["identified"].tolist() == [False, False, True]
+    assert "cannot tell fecundity" in fit.notes[0]
     assert fit.intervals["fecundity"] == (pytest.approx(8 * np.exp(-0.3), 0.1), np.inf)
     with pytest.raises(sp.InputError, match="do not bound fecundity and juvenile_mortality"):
         fit.uncertain_model()

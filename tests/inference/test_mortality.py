@@ -55,6 +55,10 @@ def test_gompertz_is_poisson_regression(gompertz):
     assert gompertz.estimates == pytest.approx({"a": a, "b": b}, rel=1e-6)
     assert list(gompertz.errors.values()) == pytest.approx(errors, rel=1e-5)
     assert gompertz.log_likelihood == pytest.approx(stats.poisson.logpmf(DEATHS, mean).sum())
+    row = [b, *gompertz.intervals["b"], errors[1]]
+    assert gompertz.summary().set_index("parameter").loc["b"].tolist() == pytest.approx(
+        row, rel=1e-5
+    )
     assert gompertz.aic == pytest.approx(4 - 2 * gompertz.log_likelihood)
     for end in gompertz.intervals["b"]:  # given b, the best a is known
         shape = EXPOSURE * np.exp(end * AGES)
@@ -126,6 +130,13 @@ def test_neither_units_nor_order_matter(gompertz, power, order):
     for name, value in gompertz.estimates.items():
         assert unit * fit.estimates[name] == pytest.approx(value, rel=1e-5)
         assert unit * np.array(fit.intervals[name]) == pytest.approx(gompertz.intervals[name], 1e-3)
+
+
+def test_a_range_of_ages_may_be_open(gompertz):
+    assert gompertz.data.between(last=1).ages.tolist() == [0, 1]
+    assert gompertz.data.between(18).deaths.tolist() == DEATHS[18:].tolist()
+    with pytest.raises(sp.InputError, match="ages run from 0 to 19"):
+        gompertz.data.between(20)
 
 
 def test_a_fit_is_a_models_mortality(gompertz):

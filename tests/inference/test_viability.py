@@ -27,6 +27,9 @@ def test_gaps_give_the_regression_through_the_origin():
     (slope,), (residual,), *_ = np.linalg.lstsq(roots[:, None], np.diff(np.log(COUNTS)) / roots)
     found = sp.count_viability(np.insert(TIMES, 3, 3), np.insert(COUNTS, 3, np.nan))
     assert (found.mu, found.sigma2) == pytest.approx((slope, residual / 5))
+    reach = stats.t.ppf(0.975, 5) * np.sqrt(residual / 5 / 9)
+    row = [slope, slope - reach, slope + reach]
+    assert found.summary().set_index("parameter").loc["mu"].tolist() == pytest.approx(row)
 
 
 @given(st.floats(-0.5, 0.5), st.floats(0.01, 1), st.floats(0.2, 4))

@@ -85,6 +85,14 @@ def test_a_life_table_gives_its_survivors_back(saved):
         sp.read_life_table(path)
 
 
+def test_a_life_table_takes_the_options_of_its_model(saved):
+    path, noise = saved("age,mx", "0,0.5", "1,0.2"), sp.Brownian(0.1)
+    model = sp.read_life_table(path, mx="mx", last_width=4, maturation=1, noise=noise)
+    assert (model.max_age, model.maturation, model.noise) == (5, 1, noise)
+    with pytest.raises(sp.InputError, match="did you mean 'radix'"):
+        sp.read_life_table(path, mx="mx", radx=1000)
+
+
 def test_egypt_from_its_file():
     model = sp.read_life_table(real_data("egypt_1997.csv"), nLx="nLx", maternity="maternity")
     middles = np.arange(0.005, 50, 0.01)
