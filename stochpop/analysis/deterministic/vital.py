@@ -16,7 +16,7 @@ from stochpop.core.naming import declared_limits
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import Constant, Program, trace_rates
-from stochpop.core.tracing import is_compiling, is_traced, replace
+from stochpop.core.tracing import refuse_tracing, replace
 from stochpop.models.age import AgeModel
 from stochpop.models.classes import ClassModel
 from stochpop.models.stage import StageModel
@@ -27,6 +27,10 @@ Sizes = Mapping[str, Any]  # a number or an array for each of SIZES
 CLASS_RATES = ("fertility", "mortality", "progression")
 SIZES = ("total", "juveniles", "adults", "memory")
 _CERTAIN_DEATH = 1e30  # stands for an infinite mortality
+_OUTSIDE = (
+    "call it outside them. "
+    "For derivatives of the intrinsic rate, use sp.demography(model).sensitivities"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +89,7 @@ def vital_rates(model: Any, time: Any, task: str) -> Vital:
                 f"{limit.name} = {limit.value!r} differs between paths, so there is no one {task}; "
                 "give it a number with sp.with_parameters."
             )
-    _refuse_tracing(quiet, task)
+    refuse_tracing(quiet, f"sp.{task}", _OUTSIDE)
     for limit in limits:
         limit.allowed.check(limit.name, limit.value)
     if isinstance(model, StageModel):
@@ -98,7 +102,7 @@ def vital_rates(model: Any, time: Any, task: str) -> Vital:
     with precision("float64") as dtype:
         quiet = in_precision(quiet, dtype)
         traced = trace_rates(quiet, model.quantities, dtype)
-    _refuse_tracing(traced, task)
+    refuse_tracing(traced, f"sp.{task}", _OUTSIDE)
     rates = {name: v for name, v in vars(traced).items() if isinstance(v, (Program, Constant))}
     if isinstance(model, StageModel):
         rates["maturation"] = Constant(quiet.maturation)
@@ -164,11 +168,3 @@ def _evaluate(
         return jax.jacfwd(moved)(0.0)
 
     return jax.vmap(at if slope is None else along, 1, 1)(table)
-
-
-def _refuse_tracing(tree: Any, task: str) -> None:
-    if is_traced(tree) or is_compiling():
-        raise InputError(
-            f"sp.{task} cannot run under jit, vmap or grad; call it outside them. "
-            "For derivatives of the intrinsic rate, use sp.demography(model).sensitivities."
-        )

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from stochpop.core.checks import POSITIVE, as_fixed, as_whole, check_kind
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.precision import precision
-from stochpop.core.tracing import is_compiling, is_traced, replace
+from stochpop.core.tracing import refuse_tracing, replace
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filtered
 from stochpop.inference.fitting.climbing import Climb, climb
@@ -66,8 +66,7 @@ def fit(
         dtype: That of the filter. A fit without noise is always in float64.
         progress: Whether to show progress on standard error.
     """
-    if is_traced((model, start, observation, seed)) or is_compiling():
-        raise InputError("fit cannot run under jit, vmap or grad; use log_likelihood there.")
+    refuse_tracing((model, start, observation, seed), "fit", "use log_likelihood there")
     check_choice("method", method, ("particle", "trajectory"))
     particles = as_whole("particles", particles, 2, MOST_PARTICLES)
     iterations = as_whole("iterations", iterations, 1, 10**6)

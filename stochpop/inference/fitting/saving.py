@@ -17,6 +17,7 @@ import pandas as pd
 from stochpop import models, noise
 from stochpop.core import parameters
 from stochpop.core.errors import InputError
+from stochpop.core.files import replace_file, writing
 from stochpop.core.naming import parameters_of, with_parameters
 from stochpop.inference import observations
 from stochpop.inference.counts import Counts
@@ -36,13 +37,8 @@ class _OwnCodeError(Exception):
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    aside = Path(f"{path}.partial")
-    try:
-        aside.write_bytes(fit_to_json(fit))
-        aside.replace(path)
-    except OSError as error:
-        aside.unlink(missing_ok=True)
-        raise OSError(f"{path} cannot be written ({error.strerror}); choose another.") from error
+    with writing("the fit", Path(path)):
+        replace_file(Path(path), fit_to_json(fit))
 
 
 def fit_to_json(fit: Fit) -> bytes:
