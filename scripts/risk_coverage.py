@@ -110,8 +110,8 @@ def census(seed):
     )
     risk = found.extinction([30], threshold=200, start=1000)
     return {
-        "mu": found.mu_interval[0] <= -0.02 <= found.mu_interval[1],
-        "sigma2": found.sigma2_interval[0] <= 0.04 <= found.sigma2_interval[1],
+        "mu": found.intervals["mu"][0] <= -0.02 <= found.intervals["mu"][1],
+        "sigma2": found.intervals["sigma2"][0] <= 0.04 <= found.intervals["sigma2"][1],
         "risk": band_holds(risk, passage(30, 200, 0, 0.2))[0],
     }
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from stochpop.analysis.demography import demography
+from stochpop.analysis.deterministic.demography import demography
 from stochpop.analysis.estimate import Estimate, mean_of
 from stochpop.analysis.question import check_problem
 from stochpop.analysis.zero_density import growth_of_paths, linearised, some_of_each

@@ -157,7 +157,7 @@ class Watch:
         def effect(counts: list[Array]) -> Array:
             logs = dict.fromkeys(("all", "juveniles", "adults"), jnp.zeros_like(stride.opening))
             for (term, shock), count in zip(jumps, counts, strict=True):
-                logs[term.on] += term.log_factor(shock._replace(number=count), now, solver.grid.dt)
+                logs[term.on] += term._log_factor(shock._replace(number=count), now, solver.grid.dt)
             if all(term.on == "all" for term, _ in jumps):
                 return logs["all"]
             by_stage = (
@@ -207,7 +207,7 @@ def _jumps(solver: Solver, stream: Stream, step: Array) -> list[tuple[Poisson, A
     """Each Poisson term, with the very draws that the solver used in these steps."""
     whole: Any = None
     return [
-        (term, term.shock_until(stream.child(name), solver.grid, step, whole))
+        (term, term._shock_until(stream.child(name), solver.grid, step, whole))
         for name, term in solver.noise.named()
         if isinstance(term, Poisson)
     ]

@@ -17,7 +17,7 @@ from stochpop.ensemble.run import Run
 from stochpop.ensemble.statistics import Statistics, statistics_of
 from stochpop.ensemble.workers import on_cpu, workers
 from stochpop.noise.generator import MOST_PATHS
-from stochpop.solvers.age_outputs import AgeOutputs
+from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Readings, Solver, SolverChoice
 from stochpop.solvers.prepare import prepare
 

@@ -19,13 +19,13 @@ from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.grid import Schedule
 from stochpop.ensemble.record import Record
+from stochpop.inference.counts import SIZES
 from stochpop.inference.observations import Observation
 from stochpop.inference.resampling import select, systematic
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
 from stochpop.solvers.base import Readings, Solver, SolverChoice
 
-SIZES = ("adults", "juveniles", "total")
 _STORED_NUMBERS = 2**24  # of states, beyond which a reverse pass stores only some and redoes more
 
 
@@ -201,7 +201,7 @@ def _jump_scores(
     scores: Any = 0.0
     for name, term in solver.noise.named():
         if name in rates:
-            look_up = term.shocks(stream.child(name), solver.grid, first, steps)
+            look_up = term._shocks(stream.child(name), solver.grid, first, steps)
             jumps = jax.vmap(lambda step, at=look_up: at(step).number)(first + jnp.arange(steps))
             rate = rates[name]
             scores += _only_slope(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)

@@ -14,12 +14,13 @@ from stochpop.core.parameters import PerPath
 from stochpop.core.precision import in_precision
 from stochpop.core.tracing import is_traced, replace
 from stochpop.ensemble.workers import in_order, workers
-from stochpop.inference.counts import Counts
-from stochpop.inference.filtering import SIZES, Inputs
+from stochpop.inference.counts import SIZES, Counts
+from stochpop.inference.filtering import Inputs
 from stochpop.inference.observations import Observation
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
-from stochpop.noise.base import Sum
+from stochpop.noise.base import Sum, terms_of
+from stochpop.noise.forcing import Forcing
 from stochpop.noise.path import NoisePath
 from stochpop.noise.poisson import Poisson
 from stochpop.solvers.base import Solver
@@ -54,7 +55,7 @@ def arrange(model: Model, start: Any, data: Counts, observation: Any) -> list[Se
     for name in names:
         if name not in model.quantities:
             raise InputError(f"the data count {name}, but this model has no stages; give total=.")
-        law_of(observation, name).check(name, data.times, getattr(data, name))
+        law_of(observation, name)._check(name, data.times, getattr(data, name))
     for term in () if model.noise is None else model.noise.terms:
         if isinstance(term, NoisePath) and np.ndim(term.values) > 1:
             raise InputError("a NoisePath with a row for each path cannot be filtered; give one.")
@@ -125,7 +126,7 @@ def set_up(
 ) -> tuple[Inputs, Problem]:
     """Call inside `precision(dtype)`."""
     rates, terms = {}, []
-    for name, term in Sum(() if model.noise is None else model.noise.terms).named():
+    for name, term in Forcing(terms_of(model.noise)).named():
         if (
             isinstance(term, Poisson)
             and is_traced(term.rate)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from stochpop.analysis.demography import demography
+from stochpop.analysis.deterministic.demography import demography
 from stochpop.core.checks import (
     FINITE,
     POSITIVE,

@@ -14,15 +14,15 @@ from matplotlib.figure import Figure
 from stochpop.core.checks import FINITE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.tracing import replace
-from stochpop.inference.counts import QUANTITIES, Counts
-from stochpop.inference.fitting import fit
+from stochpop.inference.counts import SIZES, Counts
+from stochpop.inference.fitting.fit import fit
+from stochpop.inference.fitting.result import Fit
+from stochpop.inference.fitting.saving import fit_to_json
 from stochpop.inference.likelihood import LogLikelihood, log_likelihood
 from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
-from stochpop.inference.result import Fit
-from stochpop.inference.saving import fit_to_json
-from stochpop.io.censuses import read_counts
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
+from stochpop.io.tables.censuses import read_counts
 from stochpop.io.vocabulary import Kinds, build, check_keys, check_table
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits
@@ -114,7 +114,7 @@ def _read(table: dict[str, Any], home: Path, file: Path | None) -> tuple[Counts,
 
 
 def _observation(table: dict[str, Any]) -> Any:
-    if not table or not set(table) <= set(QUANTITIES):
+    if not table or not set(table) <= set(SIZES):
         return build("observation", table, OBSERVATIONS)
     return {name: build(f"observation.{name}", each, OBSERVATIONS) for name, each in table.items()}
 

@@ -11,13 +11,14 @@ from stochpop.core.parameters import Checked, Number, fixed_number, fixed_series
 from stochpop.core.tracing import known
 
 __all__ = ["Exponential", "Gamma", "Tabulated"]
+__dir__ = __all__.copy
 
 
 class Kernel(Checked):
     """How much each past time counts."""
 
     @abc.abstractmethod
-    def transform(self, rate: Complex[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
+    def _transform(self, rate: Complex[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
         """The Laplace transform ∫ K(lag) exp(−rate × lag) d lag."""
 
 
@@ -27,7 +28,7 @@ class Gamma(Kernel):
     mean: Number = parameter(POSITIVE)
     shape: float = fixed_number("shape", POSITIVE)
 
-    def transform(self, rate: np.ndarray) -> np.ndarray:
+    def _transform(self, rate: np.ndarray) -> np.ndarray:
         return (1 + rate * self.mean / self.shape) ** -self.shape
 
 
@@ -37,7 +38,7 @@ def Exponential(mean: Number) -> Gamma:
 
 
 class Tabulated(Kernel):
-    """Straight between `weights` at increasing `lags`, 0 outside them, and scaled to area 1."""
+    """A kernel straight between `weights` at increasing `lags`, 0 outside, and scaled to area 1."""
 
     lags: tuple[float, ...] = fixed_series("lags", NON_NEGATIVE)
     weights: Float[Array, " lags"] = parameter(NON_NEGATIVE, dimensions=(1,))
@@ -50,7 +51,7 @@ class Tabulated(Kernel):
                 "give at least two lags, and a weight above 0."
             )
 
-    def transform(self, rate: np.ndarray) -> np.ndarray:
+    def _transform(self, rate: np.ndarray) -> np.ndarray:
         lags, weights = np.array(self.lags), np.asarray(self.weights)
         # Exact on each straight piece, with series where the closed form would cancel.
         span = np.asarray(rate, complex)[..., None] * np.diff(lags)

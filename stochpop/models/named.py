@@ -20,10 +20,12 @@ from stochpop.core.parameters import (
 from stochpop.core.programs import Now
 from stochpop.core.tracing import replace
 from stochpop.models.stage import StageModel
-from stochpop.noise.base import Noise, Sum, check_noise
+from stochpop.noise.base import Noise, Sum, check_noise, terms_of
 
 
 class Ricker(Checked):
+    """A fertility that falls exponentially with the adults."""
+
     fecundity: Number = parameter(NON_NEGATIVE)
     crowding: Number = parameter(NON_NEGATIVE)
 
@@ -32,6 +34,8 @@ class Ricker(Checked):
 
 
 class Eaten(Checked):
+    """The mortality of juveniles among cannibals."""
+
     juvenile_mortality: Number = parameter(NON_NEGATIVE)
     predation: Number = parameter(NON_NEGATIVE)
 
@@ -40,6 +44,8 @@ class Eaten(Checked):
 
 
 class Fed(Checked):
+    """The mortality of cannibals."""
+
     adult_mortality: Number = parameter(NON_NEGATIVE)
     benefit: Number = parameter(NON_NEGATIVE)
 
@@ -48,11 +54,16 @@ class Fed(Checked):
 
 
 class OfOneQuantity(eqx.Module):
+    """A function of one number, as a function of `now`."""
+
     function: Callable[[Array], Array]
     quantity: str = eqx.field(static=True)
 
     def __call__(self, now: Now) -> Array:
         return self.function(getattr(now, self.quantity))
+
+    def __repr__(self) -> str:
+        return f"{self.function!r} of {self.quantity}"
 
 
 def nicholson(
@@ -82,7 +93,7 @@ def additive_nicholson(
     `nicholson` with every term moved to the adults.
     """
     check_noise(noise)
-    terms = () if noise is None else noise.terms
+    terms = terms_of(noise)
     if any(term.on == "juveniles" for term in terms):
         raise InputError(
             "on = 'juveniles' is not valid in additive_nicholson, whose noise is on adults; "

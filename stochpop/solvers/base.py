@@ -15,8 +15,8 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from stochpop.core.grid import Grid
-from stochpop.noise.base import Sum
 from stochpop.noise.distributions import draw_per_path
+from stochpop.noise.forcing import Forcing
 from stochpop.noise.generator import Stream
 
 State: TypeAlias = Any
@@ -32,8 +32,8 @@ class Solver(eqx.Module):
     grid: Grid = eqx.field(static=True)
 
     @property
-    def noise(self) -> Sum:
-        return self.model.noise
+    def noise(self) -> Forcing:
+        return Forcing(self.model.noise.terms)
 
     @property
     @abc.abstractmethod

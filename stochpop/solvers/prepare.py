@@ -19,8 +19,8 @@ from stochpop.models.base import Model
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
 from stochpop.noise.base import Sum
-from stochpop.solvers import age_setup, classes, stage_setup
-from stochpop.solvers.age_outputs import AgeOutputs
+from stochpop.solvers import age_setup, class_setup, stage_setup
+from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
 
 
@@ -52,8 +52,8 @@ def prepare(
     grid, schedule = lay_out(start.time, times, dt, dtype)
 
     terms = () if model.noise is None else model.noise.terms
-    pending += _check([limit for term in terms for limit in term.limits(grid)])
-    model = replace(model, noise=Sum(tuple(term.for_run(grid, paths) for term in terms)))
+    pending += _check([limit for term in terms for limit in term._limits(grid)])
+    model = replace(model, noise=Sum(tuple(term._for_run(grid, paths) for term in terms)))
     model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
     _check_clock(model, grid)
     solver: Solver | SolverChoice
@@ -62,7 +62,7 @@ def prepare(
     elif isinstance(model, AgeModel):
         solver, limits = age_setup.set_up(model, start, grid, outputs)
     else:
-        solver, limits = classes.set_up(model, start, grid)
+        solver, limits = class_setup.set_up(model, start, grid)
     # Only now is it plain whether a rate or a density holds traced values in its closure.
     traced = dataclasses.replace(grid, traced=is_traced(solver))
     solver = jax.tree.map(

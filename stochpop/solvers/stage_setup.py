@@ -18,9 +18,9 @@ from stochpop.core.tracing import audited, is_traced, known, replace
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
 from stochpop.solvers.base import Solver, SolverChoice
-from stochpop.solvers.founders import Founders, found
-from stochpop.solvers.stage import StageSolver
-from stochpop.solvers.undelayed import UndelayedSolver
+from stochpop.solvers.stage.founders import Founders, found
+from stochpop.solvers.stage.stepper import StageSolver
+from stochpop.solvers.stage.undelayed import UndelayedSolver
 
 # Under jit and in a sweep each range of delays is compiled, so the ranges are few and wide.
 DELAY_RATIO = 8

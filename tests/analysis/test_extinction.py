@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stochpop as sp
-from stochpop.analysis.census import first_passage
+from stochpop.inference.viability import first_passage
 from tests import cases
 
 START = sp.Start(adults=1000)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import stochpop as sp
-from stochpop.analysis.census import first_passage
+from stochpop.inference.viability import first_passage
 from tests import cases
 
 START = sp.Start(adults=1000)

@@ -1,0 +1,222 @@
+"""The result of `fit`."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochpop.core.checks import as_whole
+from stochpop.core.errors import InputError
+from stochpop.core.naming import with_parameters
+from stochpop.core.parameters import PerPath
+from stochpop.core.precision import precision
+from stochpop.core.printing import plain
+from stochpop.core.tracing import replace
+from stochpop.inference.columns import table_of
+from stochpop.inference.counts import Counts
+from stochpop.inference.fitting.profiles import NORMAL_95, Profile, high_points, trace_profile
+from stochpop.inference.fitting.summits import Summit
+from stochpop.inference.likelihood import LogLikelihood
+from stochpop.inference.objective import Objective, Task
+from stochpop.noise.generator import as_seed
+
+_NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs the intervals
+_TRADING = 0.95
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A population model fitted by maximum likelihood: the result of `sp.fit`.
+
+    Attributes:
+        log_likelihood: At the estimates, from filters that took no part in the search.
+        filtered: A row for each count: the mean and standard deviation of each size given the
+            counts so far, the count's own log-likelihood, and the effective particles.
+        history: The parameters and the log-likelihood at each step of the search.
+        profiles: The profile likelihoods that gave intervals, by name.
+        unidentified: Groups of names that the data do not bound or cannot tell apart.
+    """
+
+    log_likelihood: LogLikelihood
+    filtered: pd.DataFrame
+    history: pd.DataFrame
+    profiles: dict[str, Profile]
+    unidentified: tuple[tuple[str, ...], ...]
+    _task: Task
+    _summit: Summit
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """By the names that were given as `free`."""
+        pairs = zip(self._task.coordinates, self._summit.point, strict=True)
+        return {each.name: float(each.value(position)) for each, position in pairs}
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """95% confidence intervals: from a profile if there is one, or else from the curvature."""
+        reach = NORMAL_95 * self._errors[:, None] * [-1, 1] + self._summit.point[:, None]
+        pairs = zip(self._task.coordinates, reach, strict=True)
+        curved = {each.name: tuple(each.value(ends).tolist()) for each, ends in pairs}
+        return curved | {name: profile.interval for name, profile in self.profiles.items()}
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Those of the estimates, on the scale of the search: logarithmic for a rate."""
+        names = list(self.estimates)
+        scaled = self._summit.covariance / np.outer(self._errors, self._errors)
+        return pd.DataFrame(scaled, names, names)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Its Monte Carlo error is twice that of the log-likelihood."""
+        return 2 * len(self._task.coordinates) - 2 * self.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search came to rest at a maximum, which may be a local one."""
+        return self._summit.converged
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting the numbers. They are printed with the fit."""
+        return (*self._problems(), *self._remarks())
+
+    @property
+    def model(self) -> Any:
+        """The model at the estimates, with the noise that it was given."""
+        return self._task.at(self._summit.point)["model"]
+
+    @property
+    def start(self) -> Any:
+        """The start at the estimates."""
+        return self._task.at(self._summit.point)["start"]
+
+    @property
+    def observation(self) -> Any:
+        """The law of the counts at the estimates."""
+        return self._task.at(self._summit.point)["observation"]
+
+    @property
+    def data(self) -> Counts:
+        """The counts that were fitted."""
+        return self._task.data
+
+    def profile(self, name: str) -> Profile:
+        """Compute the profile likelihood of a free parameter, out to about its 99% interval."""
+        index = self._task.index_of(name)
+        with precision(self._task.dtype):
+            objective = Objective(self._task)
+            objective.reserve(2**31)  # runs that the search has not used
+            leads = high_points(self.profiles.values()) if self.unidentified else []
+            return trace_profile(objective, self._summit, index, lambda: None, 0.55, 3.3, leads)
+
+    def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """Joint draws of the free parameters, with their intervals and their correlations."""
+        for group in self.unidentified:
+            raise InputError(
+                f"the data do not bound {' and '.join(group)}, so there is no spread to draw "
+                f"from; fix {'one' if len(group) > 1 else 'it'} at a known value and fit again."
+            )
+        random = np.random.default_rng(as_seed(seed))
+        scores = random.normal(size=(as_whole("count", count, 1, 10**7), len(self._errors)))
+        scores = scores @ np.linalg.cholesky(self.correlations.to_numpy()).T
+        positions, columns = self._summit.point + scores * self._errors, {}
+        for at, each in enumerate(self._task.coordinates):
+            if each.name in self.profiles:
+                positions[:, at] = self.profiles[each.name]._position(scores[:, at])
+            columns[each.name] = each.value(positions[:, at])
+        return pd.DataFrame(columns)
+
+    def uncertain_model(self, count: int = 1000, seed: int = 0) -> Any:
+        """The model with a joint draw of its free parameters for each path, for `extinction`."""
+        draws, values = self.draws(count, seed), {}
+        for each in self._task.coordinates:
+            if each.parts[0] != "model":
+                continue
+            if each.entry is not None:
+                raise InputError(
+                    f"{each.owner} is an array, which cannot differ between paths; "
+                    "loop over the rows of fit.draws() instead."
+                )
+            values[".".join(each.parts[1:])] = PerPath(draws[each.name].to_numpy())
+        return with_parameters(self.model, values)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each free parameter."""
+        return table_of(self.estimates, self.intervals).assign(
+            interval_from=[
+                "profile" if name in self.profiles else "curvature" for name in self.estimates
+            ],
+            identified=[name not in self._loose for name in self.estimates],
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file, counts included, for `load_fit`."""
+        from stochpop.inference.fitting.saving import save_fit
+
+        save_fit(self, path)
+
+    def __repr__(self) -> str:
+        task, table = self._task, self.summary()
+        how = "one trajectory" if task.particles == 1 else f"{task.particles:,} particles"
+        lines = [
+            f"Fit to {len(self.filtered):,} censuses by {how}: log-likelihood "
+            f"{self.log_likelihood!r}, AIC {self.aic:.1f}, {'not ' * (not self.converged)}converged"
+        ]
+        width = table["parameter"].str.len().max()
+        for name, value, low, high, source, identified in table.itertuples(index=False):
+            shown = plain(value, 4) if identified else "unidentified"
+            ends = f"95%: {plain(low, 4)} to {plain(high, 4)}{' (profile)' * (source == 'profile')}"
+            lines.append(f"  {name:<{width}}  {shown:<12} {ends}")
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self._summit.covariance))
+
+    @property
+    def _loose(self) -> set[str]:
+        return {name for group in self.unidentified for name in group}
+
+    @property
+    def _as_fitted(self) -> Any:
+        """The model without any noise that the fit left out."""
+        return replace(self.model, noise=None) if self._task.method == "trajectory" else self.model
+
+    def _problems(self) -> list[str]:
+        problems = [
+            f"the data cannot tell {' from '.join(group)}, so these are not identified; "
+            "fix one at a known value, or count another stage."
+            if len(group) > 1
+            else f"the data do not bound {group[0]}, so it is not identified; fix it."
+            for group in self.unidentified
+        ]
+        if not self.converged:
+            problems.append(
+                "the fit did not converge, so its estimates and intervals may be wrong; fit "
+                "again from fit.model, with more iterations or particles or fewer free parameters."
+            )
+        if _NOISIEST < self._summit.noise < np.inf:
+            problems.append(
+                f"one filter's log-likelihood varies by {self._summit.noise:.2g}, which blurs the "
+                "intervals; use more particles, or a model that suits the counts better."
+            )
+        return problems
+
+    def _remarks(self) -> list[str]:
+        remarks = [
+            f"{one} and {other} trade off (correlation {value:.3f}), so the data say more about "
+            "the pair than about either."
+            for (one, other), value in self.correlations.stack().items()
+            if one < other and abs(value) > _TRADING and not {one, other} & self._loose
+        ]
+        remarks += [
+            f"the interval of {name} reaches the end of its range."
+            for name, profile in self.profiles.items()
+            if any(profile._open) and name not in self._loose
+        ]
+        if self._task.particles == 1:
+            remarks.append("the intervals assume that all the scatter is in the counting.")
+        return remarks
