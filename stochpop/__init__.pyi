@@ -1,11 +1,11 @@
 from . import plots as plots
 from .analysis.deterministic.demography import demography as demography
 from .analysis.deterministic.equilibrium import equilibrium as equilibrium
-from .analysis.extinction import extinction as extinction
-from .analysis.growth import critical_value as critical_value
-from .analysis.growth import growth_rate as growth_rate
-from .analysis.long_run import long_run as long_run
-from .analysis.sweep import sweep as sweep
+from .analysis.persistence.growth import critical_value as critical_value
+from .analysis.persistence.growth import growth_rate as growth_rate
+from .analysis.persistence.long_run import long_run as long_run
+from .analysis.risk.extinction import extinction as extinction
+from .analysis.sweeps.sweep import sweep as sweep
 from .core.errors import InputError as InputError
 from .core.errors import SimulationError as SimulationError
 from .core.errors import StochpopWarning as StochpopWarning
@@ -13,7 +13,7 @@ from .core.naming import parameters as parameters
 from .core.naming import with_parameters as with_parameters
 from .core.parameters import PerPath as PerPath
 from .core.parameters import Rate as Rate
-from .ensemble.cluster import cluster as cluster
+from .ensemble.parallel.cluster import cluster as cluster
 from .ensemble.run import Run as Run
 from .ensemble.saved import load_paths as load_paths
 from .ensemble.simulate import simulate as simulate

@@ -28,7 +28,7 @@ def as_listed(name):
         inspect.Parameter(each.name, each.kind)
         for each in inspect.signature(PUBLIC[name]).parameters.values()
     ]
-    return f"`{name}{inspect.Signature(arguments)}`".replace(" /,", "")
+    return f"`{name}{inspect.Signature(arguments)}`".replace(", /", "")
 
 
 def test_every_call_is_listed_with_its_arguments():

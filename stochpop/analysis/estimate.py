@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from stochpop.core.printing import plain, with_error
+from stochpop.ensemble.parallel.tallies import Moments
 from stochpop.ensemble.quantities import Variables
-from stochpop.ensemble.tallies import Moments
 
 TAIL = 0.025  # on either side of every interval
 _MOST_TABULATED = 4096  # paths, up to which a sweep would spend longer on bands than on paths

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from stochpop.ensemble.chunks import Chunks, side_by_side
-from stochpop.ensemble.mapping import Kernel, fold_paths
-from stochpop.ensemble.tallies import Sum, Tally, merge
+from stochpop.ensemble.parallel.chunks import Chunks, side_by_side
+from stochpop.ensemble.parallel.mapping import Kernel, fold_paths
+from stochpop.ensemble.parallel.tallies import Sum, Tally, merge
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, SolverChoice
 

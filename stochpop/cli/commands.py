@@ -18,7 +18,7 @@ Report = tuple[str, dict[str, Any]]  # as text, and for --json
 
 def run(options: Namespace) -> Report | None:
     """Only the first process of a cluster reports."""
-    from stochpop.ensemble.cluster import cluster
+    from stochpop.ensemble.parallel.cluster import cluster
 
     with contextlib.ExitStack() as stack:
         with _library_output_to_errors():
@@ -36,7 +36,7 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
     from stochpop.io.checkpoint import resumable
     from stochpop.io.experiment import read_experiment
     from stochpop.io.results import write_results
-    from stochpop.io.tasks import carry_out
+    from stochpop.io.tasks.choice import carry_out
 
     experiment, folder = read_experiment(options.experiment, overrides=options.set), options.out
     keeping = (options.checkpoint_every, options.restart, options.overwrite)
@@ -51,9 +51,9 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
 
 def fit(options: Namespace) -> Report:
     from stochpop.io.experiment import read_experiment
-    from stochpop.io.fit_task import carry_out_fit
     from stochpop.io.folder import claimed
     from stochpop.io.results import CHECKPOINT, check_no_results, write_results
+    from stochpop.io.tasks.fit import carry_out_fit
 
     experiment, folder = read_experiment(options.experiment, overrides=options.set), options.out
     with claimed(folder):

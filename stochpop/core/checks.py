@@ -103,6 +103,12 @@ def as_whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
+def check_limits(limits: list[Limit], values: list[Any]) -> None:
+    """With the values that were computed for them."""
+    for limit, value in zip(limits, values, strict=True):
+        limit.allowed.check(limit.name, value)
+
+
 def check_format(version: Any, newest: int) -> None:
     if as_whole("format", version, 1, 2**31) > newest:
         raise InputError(

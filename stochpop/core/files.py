@@ -40,5 +40,5 @@ def writing(what: str, place: Path) -> Iterator[None]:
             raise
         raise OSError(
             f"{what} could not be written to {place} ({error.strerror}); "
-            "make room or allow writing there, and run the same command again."
+            "make room or allow writing there, and try again."
         ) from error

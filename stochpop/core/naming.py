@@ -60,23 +60,23 @@ def find_parameter(tree: Any, name: str) -> Parameter:
     return matches[0]
 
 
-def with_parameters(tree: Tree, values: Mapping[str, Any]) -> Tree:
+def with_parameters(model: Tree, /, values: Mapping[str, Any]) -> Tree:
     """A copy of a model or a start with other values for the parameters named.
 
     `with_parameters(model, {"adult_mortality": 0.2, "brownian.sigma": 0.1})`
     """
     changes = {}
     for name, value in values.items():
-        parameter = find_parameter(tree, name)
+        parameter = find_parameter(model, name)
         changes[parameter.parts] = convert(
             name, value, dataclasses.replace(parameter.declared, arguments=())
         )
-    return _visit(tree, (), _UNDECLARED, lambda each: changes.get(each.parts, each.value))
+    return _visit(model, (), _UNDECLARED, lambda each: changes.get(each.parts, each.value))
 
 
-def parameters(tree: Any) -> dict[str, Any]:
+def parameters(model: Any, /) -> dict[str, Any]:
     """The values of a model's or a start's parameters, by name."""
-    return {name: parameter.value for name, parameter in parameters_of(tree).items()}
+    return {name: parameter.value for name, parameter in parameters_of(model).items()}
 
 
 def declared_limits(tree: Any) -> list[Limit]:
@@ -89,7 +89,7 @@ def label_draws(tree: Tree) -> Tree:
 
     def label(parameter: Parameter) -> Any:
         if isinstance(parameter.value, PerPath):
-            return replace(parameter.value, label=".".join(parameter.parts))
+            return replace(parameter.value, _label=".".join(parameter.parts))
         return parameter.value
 
     return _visit(tree, (), _UNDECLARED, label)

@@ -75,11 +75,11 @@ class Distribution(Checked):
         super().__post_init__()
 
     @abc.abstractmethod
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         """The value with these probabilities on either side. Both are given to keep both tails."""
 
     @abc.abstractmethod
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest value that can be drawn."""
 
 
@@ -93,11 +93,11 @@ class PerPath(Checked):
     """
 
     source: Any = parameter(FINITE, dimensions=(1,), random=True)
-    label: str = eqx.field(static=True, default="", init=False)  # names its random stream
+    _label: str = eqx.field(static=True, default="", init=False)  # names its random stream
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         if isinstance(self.source, Distribution):
-            return self.source.support()
+            return self.source._support()
         return self.source.min(), self.source.max()
 
     def __repr__(self) -> str:
@@ -158,7 +158,7 @@ def convert(name: str, value: Any, declared: Declaration) -> Any:
 def extremes(value: Any) -> Any:
     """A number or an array as it is; for a random value, its least and its greatest."""
     if isinstance(value, (Distribution, PerPath)):
-        return arrays_for(value).asarray(value.support())
+        return arrays_for(value).asarray(value._support())
     return np.float64(value) if isinstance(value, float) else value
 
 
@@ -181,5 +181,5 @@ def show(value: Any) -> str:
     if isinstance(value, tuple) and all(isinstance(item, float) for item in value):
         value = np.array(value)
     if isinstance(value, np.ndarray):
-        return np.array2string(value, threshold=6, edgeitems=2, separator=", ")
+        return " ".join(np.array2string(value, threshold=6, edgeitems=2, separator=", ").split())
     return f"{value:g}" if isinstance(value, float) else repr(value)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from stochpop.ensemble.tallies import Extremes
+from stochpop.ensemble.parallel.tallies import Extremes
 
 SAMPLE = 1024
 _RUNS = 512

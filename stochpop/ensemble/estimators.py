@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from stochpop.core.checks import PROBABILITY, as_fixed
-from stochpop.ensemble.tallies import Moments
+from stochpop.ensemble.parallel.tallies import Moments
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 _NUMBERS_AT_ONCE = 2**21

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from stochpop.core.errors import SimulationError, warn
 from stochpop.core.grid import Grid
-from stochpop.ensemble.tallies import Extremes, Sum, Tally
+from stochpop.ensemble.parallel.tallies import Extremes, Sum, Tally
 from stochpop.solvers.base import Solver, State, Trace
 
 _NEVER = np.iinfo(np.int32).max

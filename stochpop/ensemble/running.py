@@ -14,17 +14,17 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
-from stochpop.ensemble.chunks import tuned
 from stochpop.ensemble.estimators import Columns, estimate
-from stochpop.ensemble.folding import fold
 from stochpop.ensemble.health import warn_of_doubts
+from stochpop.ensemble.parallel.chunks import tuned
+from stochpop.ensemble.parallel.folding import fold
+from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.tallies import Extremes, Moments, Sum, Tally
+from stochpop.ensemble.parallel.workers import workers
 from stochpop.ensemble.quantities import of_population
 from stochpop.ensemble.record import Record
-from stochpop.ensemble.room import check_memory
 from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics
-from stochpop.ensemble.tallies import Extremes, Moments, Sum, Tally
-from stochpop.ensemble.workers import workers
 from stochpop.noise.generator import Stream
 
 _BATCH_PATHS, _BATCH_STEPS = 2**15, 2**26

@@ -15,15 +15,15 @@ import numpy as np
 from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
-from stochpop.ensemble.cluster import from_first
-from stochpop.ensemble.folding import fold
 from stochpop.ensemble.health import warn_of_doubts
-from stochpop.ensemble.mapping import fold_paths, result_shapes
+from stochpop.ensemble.parallel.cluster import from_first
+from stochpop.ensemble.parallel.folding import fold
+from stochpop.ensemble.parallel.mapping import fold_paths, result_shapes
+from stochpop.ensemble.parallel.room import check_disk
+from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
-from stochpop.ensemble.room import check_disk
 from stochpop.ensemble.run import Run
 from stochpop.ensemble.simulation import Simulation
-from stochpop.ensemble.tallies import Tally
 
 FORMAT = 1
 INDEX = "paths.json"

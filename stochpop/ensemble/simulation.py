@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from stochpop.core.checks import Limit, as_whole
+from stochpop.core.checks import Limit, as_whole, check_limits
 from stochpop.core.tracing import audited
-from stochpop.ensemble.chunks import Chunks
 from stochpop.ensemble.health import Health, warn_of_doubts
+from stochpop.ensemble.parallel.chunks import Chunks
+from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.workers import on_cpu, workers
 from stochpop.ensemble.quantities import Variables, labels_of, of_population
 from stochpop.ensemble.record import Record
-from stochpop.ensemble.room import check_memory
 from stochpop.ensemble.run import Run
 from stochpop.ensemble.statistics import Statistics, statistics_of
-from stochpop.ensemble.workers import on_cpu, workers
 from stochpop.noise.generator import MOST_PATHS
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Readings, Solver, SolverChoice
@@ -83,8 +83,7 @@ class Simulation:
         (readings, health), grid = results, self.solver.grid
 
         def audit(evidence: tuple[Health, list[np.ndarray]]) -> None:
-            for limit, value in zip(self.pending, evidence[1], strict=True):
-                limit.allowed.check(limit.name, value)
+            check_limits(self.pending, evidence[1])
             warn_of_doubts(evidence[0].tally(grid), grid)
 
         if check:

@@ -7,7 +7,7 @@ from stochpop.core.precision import precision
 from stochpop.core.tracing import refuse_tracing
 from stochpop.ensemble.bins import SAMPLE
 from stochpop.ensemble.estimators import with_levels
-from stochpop.ensemble.mapping import map_paths
+from stochpop.ensemble.parallel.mapping import map_paths
 from stochpop.ensemble.running import run_and_sum_up
 from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics

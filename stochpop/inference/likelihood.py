@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
-from stochpop.core.checks import SHARE, Limit, as_fixed, as_whole
-from stochpop.core.errors import InputError, SimulationError, warn
+from stochpop.core.checks import SHARE, Limit, as_fixed, as_whole, check_limits
+from stochpop.core.errors import SimulationError, warn
 from stochpop.core.naming import declared_limits
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.core.tracing import audited, is_compiling, is_traced
-from stochpop.ensemble.chunks import tuned
 from stochpop.ensemble.health import LARGEST_TURNOVER, warn_of_overhang
+from stochpop.ensemble.parallel.chunks import tuned
+from stochpop.inference.columns import rows_between
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
 from stochpop.inference.series import Series, arrange, is_random, on_all_cores, set_up
@@ -59,13 +60,12 @@ class LogLikelihood(float):
             variance += (len(totals) - 1) * others.var() if np.isfinite(others).all() else np.inf
         return float(np.sqrt(variance))
 
-    def between(self, first: float, last: float) -> "LogLikelihood":
+    def between(self, first: float | None, last: float | None) -> "LogLikelihood":
         """That of the counts from `first` to `last` inclusive, given the counts before them."""
-        inside = [(times >= first) & (times <= last) for times, _ in self._terms]
-        if not any(rows.any() for rows in inside):
-            raise InputError(f"no count lies between {first:g} and {last:g}; widen the range.")
-        pairs = zip(self._terms, inside, strict=True)
-        return LogLikelihood([(t[rows], each[:, rows]) for (t, each), rows in pairs], self._exact)
+        every = np.concatenate([times for times, _ in self._terms])
+        chosen = every[rows_between(every, first, last, "count lies", "times")]
+        pairs = ((np.isin(times, chosen), times, each) for times, each in self._terms)
+        return LogLikelihood([(t[rows], each[:, rows]) for rows, t, each in pairs], self._exact)
 
     def __repr__(self) -> str:
         if self._exact or not np.isfinite(self):
@@ -124,7 +124,7 @@ def log_likelihood(
             pending += problem.pending
         if is_traced(([inputs for _, inputs, _ in jobs], key)) or is_compiling():
             return _traced(jobs, arranged, key, filters, pending)
-        _check([limit.value for limit in pending], pending)
+        check_limits(pending, [limit.value for limit in pending])
         found = run_filters(jobs, key, range(filters))
     return conclude(arranged, found, particles, jobs[0][1].solver.grid.dt)
 
@@ -197,7 +197,7 @@ def _traced(
     )
 
     def audit(evidence: Any) -> None:
-        _check(evidence[1], pending)
+        check_limits(pending, evidence[1])
         for series, each in zip(arranged, evidence[0], strict=True):
             _refuse_failures(series, each)
 
@@ -216,11 +216,6 @@ def _average(kernel: Filter, filters: int, inputs: Inputs, counts: Any, key: Any
     runs = jnp.arange(filters, dtype=jnp.uint32)
     values, failed = jax.lax.map(jax.checkpoint(one, prevent_cse=False), runs)
     return jax.nn.logsumexp(values) - float(np.log(filters)), failed
-
-
-def _check(values: list[Any], limits: list[Limit]) -> None:
-    for limit, value in zip(limits, values, strict=True):
-        limit.allowed.check(limit.name, value)
 
 
 def _refuse_failures(series: Series, failed: np.ndarray) -> None:

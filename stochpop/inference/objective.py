@@ -18,7 +18,7 @@ from stochpop.core.errors import InputError, suggest
 from stochpop.core.grid import Schedule
 from stochpop.core.parameters import PerPath
 from stochpop.core.tracing import is_traced, replace
-from stochpop.ensemble.chunks import tuned
+from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.coordinates import Coordinate, Point, is_delay, lay_out, placed
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs

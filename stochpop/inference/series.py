@@ -1,6 +1,5 @@
 """Counts, starts and observation laws, checked and paired up for the filter."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import in_precision
 from stochpop.core.tracing import is_traced, replace
-from stochpop.ensemble.workers import in_order, workers
+from stochpop.ensemble.parallel.workers import in_order, workers
 from stochpop.inference.counts import SIZES, Counts
 from stochpop.inference.filtering import Inputs
 from stochpop.inference.observations import Observation
@@ -23,8 +22,7 @@ from stochpop.noise.base import Sum, terms_of
 from stochpop.noise.forcing import Forcing
 from stochpop.noise.path import NoisePath
 from stochpop.noise.poisson import Poisson
-from stochpop.solvers.base import Solver
-from stochpop.solvers.prepare import Problem, prepare
+from stochpop.solvers.prepare import Problem, prepare, with_gradients
 
 
 class Series(NamedTuple):
@@ -56,7 +54,7 @@ def arrange(model: Model, start: Any, data: Counts, observation: Any) -> list[Se
         if name not in model.quantities:
             raise InputError(f"the data count {name}, but this model has no stages; give total=.")
         law_of(observation, name)._check(name, data.times, getattr(data, name))
-    for term in () if model.noise is None else model.noise.terms:
+    for term in terms_of(model.noise):
         if isinstance(term, NoisePath) and np.ndim(term.values) > 1:
             raise InputError("a NoisePath with a row for each path cannot be filtered; give one.")
 
@@ -109,7 +107,7 @@ def law_of(observation: Any, name: str) -> Observation:
 
 
 def is_random(model: Model, start: Any) -> bool:
-    terms = () if model.noise is None else model.noise.terms
+    terms = terms_of(model.noise)
     leaves = jax.tree.leaves((model, start), is_leaf=lambda node: isinstance(node, PerPath))
     drawn = any(isinstance(leaf, PerPath) for leaf in leaves)
     return drawn or any(not isinstance(term, NoisePath) for term in terms)
@@ -139,12 +137,7 @@ def set_up(
     problem = prepare(model, start_of(start, series.label), series.times, dt, 1, dtype)
     laws = {name: law_of(observation, name) for name in series.counts}
     # In blocks as short as a filter's, the stepper that allows gradients is also the quicker.
-    grid = dataclasses.replace(problem.solver.grid, traced=True)
-    solver = jax.tree.map(
-        lambda node: replace(node, grid=grid) if isinstance(node, Solver) else node,
-        problem.solver,
-        is_leaf=lambda node: isinstance(node, Solver),
-    )
+    solver = with_gradients(problem.solver, True)
     return Inputs(solver, *in_precision((laws, rates, discount), dtype)), problem
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special, stats
 
-from stochpop.analysis.curve import RiskCurve
 from stochpop.analysis.estimate import TAIL, Estimate, around
+from stochpop.analysis.risk.curve import RiskCurve
 from stochpop.core.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -56,9 +56,9 @@ class Viability:
         ahead = as_increasing("ahead", ahead, NON_NEGATIVE)
         threshold = as_fixed("threshold", threshold, POSITIVE)
         start = self.last_count if start is None else as_fixed("start", start, POSITIVE)
-        distance, note = np.log(start / threshold), ""
+        distance, notes = np.log(start / threshold), []
         if distance <= 0:
-            note = f"The start, {plain(start, 6)}, is already at or below the threshold."
+            notes.append(f"The start, {plain(start, 6)}, is already at or below the threshold.")
         # The parameters that could have given these estimates, from their pivots' exact laws.
         net = stats.qmc.Sobol(2, scramble=False).random_base2(_PARAMETER_DRAWS_LOG2)
         net += 0.5 / len(net)
@@ -69,7 +69,7 @@ class Viability:
             [np.quantile(first_passage(at, distance, mu, sigma2), [TAIL, 1 - TAIL]) for at in ahead]
         )
         probability = first_passage(ahead, distance, self.mu, self.sigma2)
-        return RiskCurve(ahead, probability, lower, upper, threshold, "count", note)
+        return RiskCurve(ahead, probability, lower, upper, threshold, "count", tuple(notes))
 
     def summary(self) -> "pd.DataFrame":
         """A row for each of `mu` and `sigma2`."""

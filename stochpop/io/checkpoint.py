@@ -12,9 +12,9 @@ from stochpop.core.checks import NON_NEGATIVE, as_fixed, check_format
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError
 from stochpop.core.files import replace_file, writing
-from stochpop.ensemble.cluster import Message, from_first, is_first
-from stochpop.ensemble.journal import Entries, Entry, Journal, current_journal
-from stochpop.ensemble.packing import pack, unpack
+from stochpop.ensemble.parallel.cluster import Message, from_first, is_first
+from stochpop.ensemble.parallel.journal import Entries, Entry, Journal, current_journal
+from stochpop.ensemble.parallel.packing import pack, unpack
 from stochpop.io.experiment import Experiment
 from stochpop.io.folder import claimed
 from stochpop.io.overrides import values_by_key

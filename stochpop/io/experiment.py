@@ -37,7 +37,7 @@ _TABLES = ("output", "extinction", "persistence", "sweep", "data", "observation"
 _KEYS = ["format", "title", "time_unit", "model", "noise", "start", "times", *_SETTINGS, *_TABLES]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Experiment:
     """An experiment file, read.
 
@@ -50,8 +50,13 @@ class Experiment:
     settings: dict[str, Any]
     title: str
     time_unit: str
-    tables: dict[str, Any] = dataclasses.field(repr=False)
-    text: str = dataclasses.field(repr=False)
+    tables: dict[str, Any]
+    text: str
+
+    def __repr__(self) -> str:
+        times = f"{len(self.times):,} from {self.times[0]:g} to {self.times[-1]:g} {self.time_unit}"
+        rows = {"model": self.model, "start": self.start, "times": times.strip(), **self.settings}
+        return "\n".join([self.title or "Experiment", *(f"  {k:<7}{v}" for k, v in rows.items())])
 
 
 def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = ()) -> Experiment:

@@ -34,10 +34,10 @@ class Uniform(Distribution):
         if ends is not None and ends[0] > ends[1]:
             raise InputError(f"low = {ends[0]:g} is above high = {ends[1]:g}; swap them.")
 
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         return self.low + below * (self.high - self.low)
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         arrays = arrays_for(self)
         return arrays.minimum(self.low, self.high), arrays.maximum(self.low, self.high)
 
@@ -48,10 +48,10 @@ class Exponential(Distribution):
     mean: Number = parameter(POSITIVE)
     shift: Number = parameter(FINITE, default=0.0)
 
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         return self.shift - self.mean * jnp.log(above)
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.shift, self.shift + _EXPONENTIAL_REACH * self.mean
 
 
@@ -61,10 +61,10 @@ class Normal(Distribution):
     mean: Number = parameter(FINITE)
     sigma: Number = parameter(NON_NEGATIVE)
 
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         return self.mean + self.sigma * _normal_score(below, above)
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.mean - _NORMAL_REACH * self.sigma, self.mean + _NORMAL_REACH * self.sigma
 
 
@@ -78,10 +78,10 @@ class LogNormal(Distribution):
     sigma: Number = parameter(NON_NEGATIVE)
     shift: Number = parameter(FINITE, default=0.0)
 
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         return self.shift + self.median * jnp.exp(self.sigma * _normal_score(below, above))
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         reach = arrays_for(self).exp(_NORMAL_REACH * self.sigma)
         return self.shift + self.median / reach, self.shift + self.median * reach
 
@@ -94,16 +94,16 @@ class Empirical(Distribution):
         converter=lambda values: tuple(sorted(as_fixed("values", values, FINITE, (1,)).tolist())),
     )
 
-    def quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array) -> Array:
         index = jnp.ceil(below * len(self.values)).astype(jnp.int32) - 1
         return jnp.asarray(self.values, below.dtype)[index]
 
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.values[0], self.values[-1]
 
 
 def draw(distribution: Distribution, word: Array, dtype: Any) -> Array:
-    return distribution.quantile(uniform(word, dtype), uniform(~word, dtype))
+    return distribution._quantile(uniform(word, dtype), uniform(~word, dtype))
 
 
 def draw_per_path(tree: Tree, stream: Stream, dtype: Any) -> Tree:
@@ -113,7 +113,7 @@ def draw_per_path(tree: Tree, stream: Stream, dtype: Any) -> Tree:
         if not isinstance(node, PerPath):
             return node
         if isinstance(node.source, Distribution):
-            return draw(node.source, stream.child(f"parameter/{node.label}").words(0)[0], dtype)
+            return draw(node.source, stream.child(f"parameter/{node._label}").words(0)[0], dtype)
         return jnp.asarray(node.source)[stream.paths % len(node.source)]
 
     return jax.tree.map(realise, tree, is_leaf=lambda node: isinstance(node, PerPath))

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from stochpop.analysis.curve import RiskCurve
-from stochpop.analysis.long_run import LongRun
+from stochpop.analysis.persistence.long_run import LongRun
+from stochpop.analysis.risk.curve import RiskCurve
 from stochpop.core.checks import check_kind
 from stochpop.core.printing import plain
 from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above

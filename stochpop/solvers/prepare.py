@@ -18,10 +18,12 @@ from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
-from stochpop.noise.base import Sum
-from stochpop.solvers import age_setup, class_setup, stage_setup
+from stochpop.noise.base import Sum, terms_of
+from stochpop.solvers.age import setup as age_setup
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
+from stochpop.solvers.classes import setup as class_setup
+from stochpop.solvers.stage import setup as stage_setup
 
 
 class Problem(NamedTuple):
@@ -51,7 +53,7 @@ def prepare(
         dt, delay = stage_setup.step_for(model, dt), {"maturation": model.maturation}
     grid, schedule = lay_out(start.time, times, dt, dtype)
 
-    terms = () if model.noise is None else model.noise.terms
+    terms = terms_of(model.noise)
     pending += _check([limit for term in terms for limit in term._limits(grid)])
     model = replace(model, noise=Sum(tuple(term._for_run(grid, paths) for term in terms)))
     model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
@@ -64,13 +66,18 @@ def prepare(
     else:
         solver, limits = class_setup.set_up(model, start, grid)
     # Only now is it plain whether a rate or a density holds traced values in its closure.
-    traced = dataclasses.replace(grid, traced=is_traced(solver))
-    solver = jax.tree.map(
-        lambda node: replace(node, grid=traced) if isinstance(node, Solver) else node,
+    solver = with_gradients(solver, is_traced(solver))
+    return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
+
+
+def with_gradients(solver: Solver | SolverChoice, wanted: bool) -> Solver | SolverChoice:
+    """Choose between the way of stepping that suits a reverse pass and the one that does not."""
+    grid = dataclasses.replace(solver.grid, traced=wanted)
+    return jax.tree.map(
+        lambda node: replace(node, grid=grid) if isinstance(node, Solver) else node,
         solver,
         is_leaf=lambda node: isinstance(node, Solver),
     )
-    return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
 
 
 def _check_clock(model: Model, grid: Grid) -> None:

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from stochpop.analysis.bridge import _quick_uniform
+from stochpop.analysis.risk.bridge import _quick_uniform
 from stochpop.noise.generator import Stream, as_key
 
 

@@ -8,7 +8,7 @@ import time
 
 import stochpop as sp
 from stochpop.cli.main import main
-from stochpop.ensemble.packing import unpack
+from stochpop.ensemble.parallel.packing import unpack
 from tests.cases import CHECKOUT
 
 ENSEMBLE = """

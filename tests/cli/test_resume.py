@@ -10,7 +10,7 @@ import pytest
 
 import stochpop as sp
 from stochpop.cli.main import main
-from stochpop.ensemble.journal import Journal
+from stochpop.ensemble.parallel.journal import Journal
 from tests.cli.processes import (
     ENSEMBLE,
     PATIENCE,

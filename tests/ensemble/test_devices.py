@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import stochpop as sp
-from stochpop.ensemble import chunks
+from stochpop.ensemble.parallel import chunks
 from tests import cases
 
 NOISE = sp.Brownian(0.2) + sp.Poisson(0.1, sp.distributions.Uniform(-0.5, 0))
@@ -21,7 +21,7 @@ AGES = sp.Start(density=lambda age: 100 * np.exp(-age))
 COUNTS = {"data": sp.Counts([2, 4], adults=[90, 80]), "observation": sp.NegativeBinomial(cv=0.1)}
 ON_THREE_DEVICES = """
 import json, sys, jax, numpy as np, stochpop as sp
-from stochpop.ensemble import mapping
+from stochpop.ensemble.parallel import mapping
 from tests.ensemble.test_devices import some_results
 
 used, tuned = set(), mapping.tuned
@@ -59,17 +59,17 @@ def test_paths_spread_over_all_devices_unless_one_is_chosen():
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr("stochpop.ensemble.workers.on_cpu", lambda: False)
+    monkeypatch.setattr("stochpop.ensemble.parallel.workers.on_cpu", lambda: False)
 
 
 def test_chunks_and_compiler_options_follow_the_backend(monkeypatch):
     on_cpu = chunks.Chunks.of(10**7, None, 60).size, chunks.backend().options
-    monkeypatch.setattr("stochpop.ensemble.workers.on_cpu", lambda: False)
+    monkeypatch.setattr("stochpop.ensemble.parallel.workers.on_cpu", lambda: False)
     assert on_cpu[0] <= 2048 < 100_000 < chunks.Chunks.of(10**7, None, 60).size
     assert on_cpu[1]
     assert not chunks.backend().options
     assert chunks.Chunks.of(10**7, None, 60, results=10**5).size * 10**5 <= 2**28
-    monkeypatch.setattr("stochpop.ensemble.workers.devices", lambda: range(8))
+    monkeypatch.setattr("stochpop.ensemble.parallel.workers.devices", lambda: range(8))
     assert chunks.Chunks.of(2**18, None, 60).size == 2**15
 
 
@@ -82,7 +82,7 @@ def test_points_and_groups_run_side_by_side_on_a_gpu_with_the_same_results(monke
         return [*swept.values.ravel(), sp.long_run(model, start, 200, paths=512).mean.value]
 
     expected = results()
-    monkeypatch.setattr("stochpop.ensemble.workers.on_cpu", lambda: False)
+    monkeypatch.setattr("stochpop.ensemble.parallel.workers.on_cpu", lambda: False)
     assert chunks.side_by_side(100, 16, 5) > 1000
     assert results() == pytest.approx(expected, rel=1e-5)
 

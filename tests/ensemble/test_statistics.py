@@ -12,8 +12,8 @@ from scipy import stats
 import stochpop as sp
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
 from stochpop.ensemble.estimators import QUANTILES, estimate_exactly
-from stochpop.ensemble.packing import pack, unpack
-from stochpop.ensemble.tallies import Extremes, Histogram, Moments, Rows, Sum
+from stochpop.ensemble.parallel.packing import pack, unpack
+from stochpop.ensemble.parallel.tallies import Extremes, Histogram, Moments, Rows, Sum
 from tests import cases
 
 ONE = sp.Start(adults=1)

@@ -135,7 +135,7 @@ def test_a_path_depends_only_on_the_seed_and_its_number(monkeypatch):
 
     whole = totals(paths=5000, seed=1)
     np.testing.assert_allclose(totals(paths=10, seed=1, chunk_size=3), whole[:10], rtol=1e-5)
-    monkeypatch.setattr("stochpop.ensemble.workers.cores", lambda: 7)
+    monkeypatch.setattr("stochpop.ensemble.parallel.workers.cores", lambda: 7)
     np.testing.assert_array_equal(totals(paths=4500, seed=1), whole[:4500])
     assert len(np.unique(whole, axis=0)) == len(whole)
     assert not np.isin(totals(paths=5000, seed=2**32 + 1)[:, 0], whole[:, 0]).mean() > 0.01

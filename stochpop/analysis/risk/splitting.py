@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from stochpop.analysis.watch import Watch, height
+from stochpop.analysis.risk.watch import Watch, height
 from stochpop.core.tracing import replace
 from stochpop.ensemble.health import Health
 from stochpop.noise.base import Sum

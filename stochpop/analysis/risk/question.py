@@ -8,21 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from stochpop.analysis.groups import Groups, fold_groups
-from stochpop.analysis.minima import tally_minima
-from stochpop.analysis.splitting import FEWEST_DRAWS, Split
-from stochpop.analysis.watch import Fate, Watch
-from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole, check_kind
+from stochpop.analysis.problem import check_problem
+from stochpop.analysis.risk.minima import tally_minima
+from stochpop.analysis.risk.splitting import FEWEST_DRAWS, Split
+from stochpop.analysis.risk.watch import Fate, Watch
+from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole
 from stochpop.core.errors import InputError, check_choice
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import precision
-from stochpop.core.tracing import refuse_tracing
-from stochpop.ensemble.chunks import Chunks
 from stochpop.ensemble.health import Health, warn_of_doubts
-from stochpop.ensemble.points import Job
-from stochpop.ensemble.tallies import Moments, Sum, Tally
-from stochpop.models.base import Model
+from stochpop.ensemble.parallel.chunks import Chunks
+from stochpop.ensemble.parallel.jobs import Job
+from stochpop.ensemble.parallel.tallies import Moments, Sum, Tally
 from stochpop.models.stage import StageModel
+from stochpop.noise.base import terms_of
 from stochpop.noise.generator import MOST_PATHS, as_key
 from stochpop.noise.path import NoisePath
 from stochpop.solvers.prepare import prepare
@@ -37,13 +37,6 @@ _PILOTS = 2
 # Shares of the run at which the risk is kept for quantiles, closer together early on.
 _FINE = np.linspace(0, 1, 1025) ** 2
 _FORESIGHT_WITHOUT_DELAY = 16
-
-
-def check_problem(model: Any, of: str, others: Any, caller: str) -> None:
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
-    check_choice("of", of, [name for name in model.quantities if name not in ("time", "memory")])
-    remedy = "call it with plain numbers. The slopes of a risk come from its .sensitivities()"
-    refuse_tracing((model, others), caller, remedy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +92,7 @@ class Question:
 
     def replicates(self, elapsed: np.ndarray) -> Float[np.ndarray, "times replicates"]:
         """By splitting: independent estimates of the risk by these times since the start."""
-        for term in () if self.model.noise is None else self.model.noise.terms:
+        for term in terms_of(self.model.noise):
             if isinstance(term, NoisePath) and term.values.ndim == 2:
                 raise InputError(
                     "method = 'rare' cannot split paths whose noise is given row by row; "

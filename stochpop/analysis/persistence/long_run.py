@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from stochpop.analysis.cycles import cycle_period
 from stochpop.analysis.estimate import Estimate, binomial_band, mean_of, variables_of
 from stochpop.analysis.groups import Groups, fold_groups
-from stochpop.analysis.occupancy import LOG_EDGES, Occupancy, Occupy
-from stochpop.analysis.question import check_problem
+from stochpop.analysis.persistence.cycles import cycle_period
+from stochpop.analysis.persistence.occupancy import LOG_EDGES, Occupancy, Occupy
+from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import (
     FINITE,
     NON_NEGATIVE,

@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import Array, PyTree
 
 from stochpop.core.tracing import is_compiling, is_traced, known
-from stochpop.ensemble.chunks import Chunks, tuned
-from stochpop.ensemble.folding import fold, travels
-from stochpop.ensemble.tallies import Rows, Tally
-from stochpop.ensemble.workers import in_order
+from stochpop.ensemble.parallel.chunks import Chunks, tuned
+from stochpop.ensemble.parallel.folding import fold, travels
+from stochpop.ensemble.parallel.tallies import Rows, Tally
+from stochpop.ensemble.parallel.workers import in_order
 from stochpop.noise.generator import Stream
 
 Kernel = Callable[[PyTree, Stream], PyTree]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from stochpop.ensemble import workers
+from stochpop.ensemble.parallel import workers
 
 
 class Backend(NamedTuple):

@@ -11,8 +11,8 @@ from scipy import optimize, special
 
 from stochpop.analysis.deterministic.demography import demography
 from stochpop.analysis.estimate import Estimate, mean_of
-from stochpop.analysis.question import check_problem
-from stochpop.analysis.zero_density import growth_of_paths, linearised, some_of_each
+from stochpop.analysis.persistence.zero_density import growth_of_paths, linearised, some_of_each
+from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole
 from stochpop.core.errors import InputError, SimulationError, check_choice
 from stochpop.core.naming import find_parameter, parameters, with_parameters
@@ -20,12 +20,13 @@ from stochpop.core.parameters import Distribution, PerPath, extremes
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.printing import plain
 from stochpop.core.programs import Program, trace_rates
-from stochpop.ensemble.chunks import Chunks
 from stochpop.ensemble.health import Health, warn_of_doubts
-from stochpop.ensemble.points import Job
-from stochpop.ensemble.tallies import Moments, Tally
+from stochpop.ensemble.parallel.chunks import Chunks
+from stochpop.ensemble.parallel.jobs import Job
+from stochpop.ensemble.parallel.tallies import Moments, Tally
 from stochpop.models.base import Model
 from stochpop.models.stage import StageModel
+from stochpop.noise.base import terms_of
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.distributions import Empirical
 from stochpop.noise.generator import MOST_PATHS, as_key
@@ -172,7 +173,7 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
         return math.nan, "parameters differ between paths, over which this is the mean"
     with precision("float64") as dtype:
         traced = trace_rates(in_precision(linear, dtype), linear.quantities, dtype)
-        terms = () if traced.noise is None else traced.noise.terms
+        terms = terms_of(traced.noise)
         rates = [rate for each in (traced, *terms) for rate in vars(each).values()]
         if any(isinstance(rate, Program) and "time" in rate.reads for rate in rates):
             return math.nan, "a rate depends on time"
@@ -211,7 +212,7 @@ def _quadrature(law: Distribution) -> tuple[Any, Any]:
         return law.values, 1 / len(law.values)
     scores = np.linspace(-6.3, 6.3, 253)
     weights = np.exp(-(scores**2) / 2)
-    return law.quantile(special.ndtr(scores), special.ndtr(-scores)), weights / weights.sum()
+    return law._quantile(special.ndtr(scores), special.ndtr(-scores)), weights / weights.sum()
 
 
 def _checked(model: Model, horizon: Any, paths: Any, dt: Any) -> tuple[float, int, float]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from stochpop.analysis.watch import height
-from stochpop.analysis.zero_density import taper
+from stochpop.analysis.persistence.zero_density import taper
+from stochpop.analysis.risk.watch import height
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver

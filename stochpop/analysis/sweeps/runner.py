@@ -14,17 +14,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochpop.analysis.extinction import extinction, plan_extinction
-from stochpop.analysis.growth import growth_rate, plan_growth
-from stochpop.analysis.question import Question
-from stochpop.analysis.sweep_points import Points, as_variables
+from stochpop.analysis.persistence.growth import growth_rate, plan_growth
+from stochpop.analysis.risk.extinction import extinction, plan_extinction
+from stochpop.analysis.risk.question import Question
+from stochpop.analysis.sweeps.points import Points, as_variables
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError, held_warnings
 from stochpop.core.naming import find_parameter, parameters_of, with_parameters
 from stochpop.core.parameters import Distribution, PerPath, PerPoint
 from stochpop.core.precision import precision
 from stochpop.ensemble.estimators import with_levels
-from stochpop.ensemble.points import Job, at_points
+from stochpop.ensemble.parallel.jobs import Job, at_points
 from stochpop.ensemble.quantities import Variables
 from stochpop.ensemble.simulate import simulate
 from stochpop.ensemble.simulation import Simulation
@@ -33,7 +33,7 @@ from stochpop.models.age import AgeModel
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
-from stochpop.solvers.stage_setup import DELAY_RATIO, shared_delays
+from stochpop.solvers.stage.setup import DELAY_RATIO, shared_delays
 
 _MOST_PLANNED = 2**16  # paths, beyond which the set-up costs nothing to speak of
 _FEW_PATHS, _MANY_POINTS = 2**13, 128

@@ -17,8 +17,8 @@ from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics
 from stochpop.ensemble.summarise import is_kept, summarise
 from stochpop.io.experiment import Experiment, read_series
-from stochpop.io.outcome import Outcome, for_json, label_time, with_unit
-from stochpop.io.sweep_task import Repeated
+from stochpop.io.tasks.outcome import Outcome, for_json, label_time, with_unit
+from stochpop.io.tasks.sweep import Repeated
 from stochpop.noise.generator import as_key
 from stochpop.plots.ensembles import age_profile, age_time_map, fan_chart
 

@@ -56,7 +56,7 @@ class RiskCurve:
         times, probability: The curve.
         lower, upper: Its 95% band, which holds at each time separately.
         threshold, of: The level, and the count that is watched.
-        note: What must be known to read the curve, such as that no path died; or "".
+        notes: What must be known to read the curve, such as that no path died.
     """
 
     times: Series
@@ -65,7 +65,7 @@ class RiskCurve:
     upper: Series
     threshold: float
     of: str
-    note: str
+    notes: tuple[str, ...]
 
     def summary(self) -> "pd.DataFrame":
         """The curve and its band, with a row for each time."""
@@ -76,7 +76,7 @@ class RiskCurve:
         )
 
     def __repr__(self) -> str:
-        return "\n".join([*self._lines(), *filter(None, [self.note])])
+        return "\n".join([*self._lines(), *self.notes])
 
     def _lines(self) -> list[str]:
         risk, lower, upper = (plain(getattr(self, name)[-1]) for name in Band._fields)

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from stochpop.core.checks import FINITE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
-from stochpop.core.tracing import replace
 from stochpop.inference.counts import SIZES, Counts
 from stochpop.inference.fitting.fit import fit
 from stochpop.inference.fitting.result import Fit
@@ -21,8 +20,8 @@ from stochpop.inference.fitting.saving import fit_to_json
 from stochpop.inference.likelihood import LogLikelihood, log_likelihood
 from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
 from stochpop.io.experiment import Experiment
-from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.tables.censuses import read_counts
+from stochpop.io.tasks.outcome import Outcome, for_json, label_time
 from stochpop.io.vocabulary import Kinds, build, check_keys, check_table
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits
@@ -148,7 +147,7 @@ def _later(found: Fit, everything: Counts, last: float, settings: dict[str, Any]
     """Given the counts that were fitted. Surprises are likelier, so it takes more particles."""
     settings = settings | {"dtype": found._task.dtype}
     whole = log_likelihood(
-        replace(found.model, noise=None) if found._task.method == "trajectory" else found.model,
+        found._as_fitted,
         found.start,
         everything,
         observation=found.observation,

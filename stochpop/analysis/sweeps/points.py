@@ -13,8 +13,8 @@ from stochpop.analysis.estimate import Estimate, variables_of
 from stochpop.core.checks import FINITE, as_fixed, check_kind, check_length
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import show
+from stochpop.ensemble.parallel.tallies import Rows, Tally
 from stochpop.ensemble.quantities import Variables
-from stochpop.ensemble.tallies import Rows, Tally
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochpop.analysis.curve import Band, RiskCurve
 from stochpop.analysis.estimate import Estimate, around, binomial_band, mean_of, variables_of
-from stochpop.analysis.minima import Minima
-from stochpop.analysis.question import Question
+from stochpop.analysis.risk.curve import Band, RiskCurve
+from stochpop.analysis.risk.minima import Minima
+from stochpop.analysis.risk.question import Question
 from stochpop.core.checks import POSITIVE, PROBABILITY, as_fixed
 from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
-from stochpop.ensemble.points import Job
+from stochpop.ensemble.parallel.jobs import Job
+from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
-from stochpop.ensemble.tallies import Tally
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
@@ -89,7 +89,7 @@ class Extinction(RiskCurve):
             95% limits; and the `elasticity`, the relative change of the risk over that of the
             parameter, with its error.
         """
-        from stochpop.analysis.risk_slopes import risk_slopes
+        from stochpop.analysis.risk.slopes import risk_slopes
 
         return risk_slopes(self._question, float(self.probability[-1]), names)
 
@@ -183,7 +183,7 @@ def _conclude(question: Question, tally: Tally, certain_start: bool) -> Extincti
         *curve,
         question.threshold,
         question.of,
-        _note(question, curve, int(events[0])),
+        tuple(filter(None, [_note(question, curve, int(events[0]))])),
         question.method,
         paths,
         mean_time,

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from stochpop.core.parameters import PerPoint
-from stochpop.ensemble.chunks import Chunks, best_size, side_by_side, tuned
-from stochpop.ensemble.mapping import Kernel, fold_paths, in_one_program
+from stochpop.ensemble.parallel.chunks import Chunks, best_size, side_by_side, tuned
+from stochpop.ensemble.parallel.mapping import Kernel, fold_paths, in_one_program
 
 _LANES = 16  # of a CPU's widest vectors
 

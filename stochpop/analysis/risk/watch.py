@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stochpop.analysis import bridge
+from stochpop.analysis.risk import bridge
 from stochpop.ensemble.health import Health
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.generator import Stream

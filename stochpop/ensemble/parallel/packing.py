@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpop.ensemble.tallies import Tally, from_arrays, to_arrays
+from stochpop.ensemble.parallel.tallies import Tally, from_arrays, to_arrays
 
 
 def pack(about: Any, tallies: Mapping[str, Tally]) -> bytes:

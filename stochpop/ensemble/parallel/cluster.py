@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from stochpop.core.checks import as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError
-from stochpop.ensemble.packing import pack, unpack
-from stochpop.ensemble.tallies import Tally
+from stochpop.ensemble.parallel.packing import pack, unpack
+from stochpop.ensemble.parallel.tallies import Tally
 
 Message = tuple[Any, Mapping[str, Tally]]  # something that JSON can hold, and tallies by name
 

@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from stochpop.core.context import assigned
-from stochpop.ensemble.cluster import Cluster, current_cluster, exchange, is_first
-from stochpop.ensemble.journal import Entry, Journal, current_journal
-from stochpop.ensemble.tallies import Tally, merge
-from stochpop.ensemble.workers import in_order
+from stochpop.ensemble.parallel.cluster import Cluster, current_cluster, exchange, is_first
+from stochpop.ensemble.parallel.journal import Entry, Journal, current_journal
+from stochpop.ensemble.parallel.tallies import Tally, merge
+from stochpop.ensemble.parallel.workers import in_order
 
 Work = Callable[[range], Tally]
 Progress = Iterator[tuple[int, Tally]]  # how many items are done, and the tally of the latest

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from stochpop.analysis.estimate import Estimate, around, mean_of
-from stochpop.analysis.question import Question
+from stochpop.analysis.risk.question import Question
 from stochpop.core.errors import InputError
 from stochpop.core.naming import Parameter, find_parameter, parameters_of, with_parameters
 from stochpop.core.parameters import PerPath

@@ -14,7 +14,7 @@ from stochpop.core.parameters import Checked
 from stochpop.core.programs import Now
 from stochpop.core.tracing import arrays_for, replace
 from stochpop.ensemble.health import Health
-from stochpop.models.age import AgeModel
+from stochpop.models.age import AgeModel, has_migration
 from stochpop.models.base import Model
 from stochpop.models.classes import ClassModel
 from stochpop.models.starts import Start
@@ -44,11 +44,6 @@ class _AtZero(eqx.Module):
         return self.function(*arguments[:-1], _Empty(arguments[-1], self.quantities))
 
 
-def is_open(model: Model) -> bool:
-    migration = getattr(model, "migration", None)
-    return callable(migration) or bool(migration)
-
-
 def linearised(model: Model) -> Model:
     """The model with its rates and its noise held at zero density."""
 
@@ -68,7 +63,7 @@ def linearised(model: Model) -> Model:
                 )
         return replace(node, **changes)
 
-    if is_open(model):
+    if has_migration(model):
         raise InputError(
             "the model has migration, which no growth rate per individual describes; "
             "use dataclasses.replace(model, migration=None) for the closed population."

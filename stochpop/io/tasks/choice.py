@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from stochpop.core.errors import InputError
-from stochpop.io.ensemble_task import EnsembleTask
 from stochpop.io.experiment import Experiment
-from stochpop.io.outcome import Outcome
-from stochpop.io.risk_tasks import ExtinctionTask, PersistenceTask
-from stochpop.io.sweep_task import carry_out_sweep
+from stochpop.io.tasks.ensemble import EnsembleTask
+from stochpop.io.tasks.outcome import Outcome
+from stochpop.io.tasks.risks import ExtinctionTask, PersistenceTask
+from stochpop.io.tasks.sweep import carry_out_sweep
 from stochpop.io.vocabulary import call
 
 # A task's fields are the keys of its table.

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from stochpop.analysis.curve import Band
 from stochpop.analysis.estimate import binomial_band
-from stochpop.ensemble.tallies import Extremes, Histogram, Tally
+from stochpop.analysis.risk.curve import Band
+from stochpop.ensemble.parallel.tallies import Extremes, Histogram, Tally
 
 _PER_UNIT = 1024  # bins in a unit of the logarithm
 

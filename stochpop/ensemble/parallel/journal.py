@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from stochpop.core.errors import InputError
-from stochpop.ensemble.tallies import Tally
+from stochpop.ensemble.parallel.tallies import Tally
 
 
 class Entry(NamedTuple):

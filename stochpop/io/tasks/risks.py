@@ -10,16 +10,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stochpop.analysis.estimate import Estimate, variables_of
-from stochpop.analysis.extinction import extinction
-from stochpop.analysis.growth import critical_value, growth_rate
-from stochpop.analysis.long_run import LongRun, long_run
-from stochpop.analysis.zero_density import is_open
+from stochpop.analysis.persistence.growth import critical_value, growth_rate
+from stochpop.analysis.persistence.long_run import LongRun, long_run
+from stochpop.analysis.risk.extinction import extinction
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
-from stochpop.io.outcome import Outcome, for_json, label_time
-from stochpop.io.sweep_task import Repeated
+from stochpop.io.tasks.outcome import Outcome, for_json, label_time
+from stochpop.io.tasks.sweep import Repeated
+from stochpop.models.age import has_migration
 from stochpop.plots.risks import long_run_distribution, risk_curve
 
 
@@ -54,10 +54,13 @@ class ExtinctionTask:
         problem = (experiment.model, experiment.start, experiment.times)
         risk = extinction(*problem, **self.options, progress=progress)
         summary, text = risk.summary(), repr(risk)
-        labels = {"of": risk.of, "method": risk.method, "paths": risk.paths, "note": risk.note}
-        dataset = risk.to_xarray().assign_attrs(labels, extinction_threshold=risk.threshold)
+        labels = {"of": risk.of, "method": risk.method, "paths": risk.paths}
+        dataset = risk.to_xarray().assign_attrs(
+            labels, extinction_threshold=risk.threshold, notes=" ".join(risk.notes)
+        )
         headline = {
             **labels,
+            "notes": risk.notes,
             "threshold": risk.threshold,
             "seed": experiment.settings["seed"],
             **summary.iloc[-1].to_dict(),
@@ -106,7 +109,7 @@ class PersistenceTask:
         if not self.long_run and (self.above is not None or self.burn_in is not None):
             raise InputError("above and burn_in belong to the long run; remove long_run = false.")
         self.growth = {"method": self.method, "horizon": self.horizon}
-        self.has_growth = not (self.long_run and is_open(self.experiment.model))
+        self.has_growth = not (self.long_run and has_migration(self.experiment.model))
 
     def repeated(self) -> Repeated:
         settings = self.experiment.settings

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochpop.analysis.sweep_points import Points, as_rows
-from stochpop.analysis.sweep_runner import Runner
+from stochpop.analysis.sweeps.points import Points, as_rows
+from stochpop.analysis.sweeps.runner import Runner
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.tracing import refuse_tracing
-from stochpop.ensemble.folding import fold
-from stochpop.ensemble.room import check_memory
-from stochpop.ensemble.tallies import Tally
-from stochpop.ensemble.workers import workers
+from stochpop.ensemble.parallel.folding import fold
+from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.tallies import Tally
+from stochpop.ensemble.parallel.workers import workers
 from stochpop.models.base import Model
 from stochpop.noise.generator import as_key
 

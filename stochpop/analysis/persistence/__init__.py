@@ -1,0 +1,1 @@
+"""Growth when rare, and the long run."""

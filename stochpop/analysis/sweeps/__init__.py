@@ -1,0 +1,1 @@
+"""Any analysis at many values of the parameters."""

@@ -1,0 +1,1 @@
+"""Sharing out paths and adding up their results. Nothing here knows of populations."""

@@ -1,0 +1,1 @@
+"""What the tables of an experiment file ask for."""
