@@ -70,7 +70,7 @@ class StageSolver(Solver):
 
     @property
     def footprint(self) -> int:
-        return self.longest
+        return (self.shortest + self.longest) // 2  # blocks are as short as one, cohorts the other
 
     @property
     def delay(self) -> Delay:
