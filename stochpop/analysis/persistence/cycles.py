@@ -1,8 +1,8 @@
 """The period of a noisy cycle, from the autocorrelation of groups of paths."""
 
 import numpy as np
+import scipy  # which loads `signal` on first use: it would add half a second to every command
 from jaxtyping import Float
-from scipy import fft, signal
 
 from stochpop.analysis.estimate import Estimate, around
 
@@ -18,7 +18,7 @@ def cycle_period(tracks: Float[np.ndarray, "steps paths groups"], dt: float) -> 
     pooled = covariances.mean(0)
     if pooled[0] < _LEAST_VARIANCE:
         return None
-    peaks, about = signal.find_peaks(pooled, prominence=_LEAST_RISE * pooled[0] / 4)
+    peaks, about = scipy.signal.find_peaks(pooled, prominence=_LEAST_RISE * pooled[0] / 4)
     rises = covariances[:, peaks] - covariances[:, about["left_bases"]]
     needed = np.maximum(_ERRORS * rises.std(0, ddof=1) / np.sqrt(groups), _LEAST_RISE * pooled[0])
     peaks = peaks[rises.mean(0) > needed]
@@ -38,13 +38,12 @@ def cycle_period(tracks: Float[np.ndarray, "steps paths groups"], dt: float) -> 
 def _autocovariance(tracks: Float[np.ndarray, "steps paths"]) -> Float[np.ndarray, " lags"]:
     """Up to a third of the record. A taper, later divided out, keeps the ends from biasing it."""
     steps = len(tracks)
-    window = signal.windows.tukey(steps + 2, 0.5)[1:-1, None]
+    window = scipy.signal.windows.tukey(steps + 2, 0.5)[1:-1, None]
     centred = tracks - np.average(tracks.astype(float), axis=0, weights=window[:, 0])
-    length = fft.next_fast_len(2 * steps, real=True)
+    length = scipy.fft.next_fast_len(2 * steps, real=True)
 
     def lagged(values: np.ndarray) -> np.ndarray:
-        return fft.irfft((np.abs(fft.rfft(values, length, axis=0)) ** 2).mean(1), length)[
-            : steps // 3
-        ]
+        power = (np.abs(scipy.fft.rfft(values, length, axis=0)) ** 2).mean(1)
+        return scipy.fft.irfft(power, length)[: steps // 3]
 
     return lagged(window * centred) / lagged(window)
