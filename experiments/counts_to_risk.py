@@ -1,6 +1,6 @@
 """From counts to a fit to a risk curve, with and without the uncertainty of the parameters.
 
-Nicholson's model is fitted to a short census of adult blowflies, and run on from the last counts.
+Nicholson's model is fitted to a census of adult blowflies, and run on from the last counts.
 Without --data the counts are SIMULATED, so the true risk is known too. Time is in days.
 """
 
@@ -19,10 +19,10 @@ parser.add_argument(
 parser.add_argument("--paths", type=int, default=5000)
 parser.add_argument("--dt", type=float, default=1.0, help="the step, in days")
 parser.add_argument("--data", type=Path, help="a table with the columns day and total (of adults)")
-parser.add_argument("--last", type=float, default=160, help="the last day whose count is used")
+parser.add_argument("--last", type=float, default=398, help="the last day whose count is used")
 parser.add_argument("--cv", type=float, default=0.025, help="the counting error, taken as known")
 parser.add_argument("--threshold", type=float, default=200, help="in adults")
-parser.add_argument("--quick", action="store_true", help="a trial that fits only adult mortality")
+parser.add_argument("--quick", action="store_true", help="a trial: fit only crowding, to day 70")
 args = parser.parse_args()
 
 MATURATION, YEAR = 14.0, 365
@@ -41,7 +41,8 @@ def history(counts):
 truth = blowflies(3.5, 1 / 620, 0.13, 0.14, 1.6)  # it made the simulated counts, with a cv of 0.025
 file = args.data or Path(__file__).with_name("blowflies_simulated.csv")
 source = file.name if args.data else "simulated counts"
-counts = sp.read_counts(file, time="day", adults="total").between(last=args.last)
+counts = sp.read_counts(file, time="day", adults="total")
+counts = counts.between(last=70 if args.quick else args.last)
 # The first counts, over one maturation time, tell how many juveniles there are at the start.
 begins = counts.times[counts.times >= counts.times[0] + MATURATION][0]
 first, rest = counts.between(last=begins), counts.between(counts.times[counts.times > begins][0])
@@ -50,8 +51,8 @@ guess = blowflies(6.0, 1e-3, 0.2, 0.2, 1.0)
 free = ["fecundity", "crowding", "adult_mortality", "brownian.sigma", "gamma_recruitment.sigma"]
 effort = {"particles": 2000}
 if args.quick:
-    guess = sp.with_parameters(truth, {"adult_mortality": 0.2})
-    free, effort = ["adult_mortality"], {"particles": 500, "iterations": 20, "starts": 1}
+    guess = sp.with_parameters(truth, {"crowding": 1e-3})
+    free, effort = ["crowding"], {"particles": 500, "iterations": 5, "starts": 1}
 seen = sp.NegativeBinomial(cv=args.cv)
 fit = sp.fit(guess, history(first), rest, free=free, observation=seen, dt=args.dt, **effort)
 print(f"From {source}, days {rest.times[0]:g} to {rest.times[-1]:g}")

@@ -17,7 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "--out", type=Path, default="results/derived_or_appended", help="folder for the figure"
 )
-parser.add_argument("--paths", type=int, default=4000)
+parser.add_argument("--paths", type=int, default=10_000)
 parser.add_argument("--dt", type=float, default=0.1, help="the step, in days")
 parser.add_argument("--points", type=int, default=25, help="how many values of σ")
 args = parser.parse_args()
@@ -37,13 +37,13 @@ models = {
 start = sp.Start(juveniles=1500, adults=500)
 sigmas = np.geomspace(0.1, 1.6, args.points)
 # A growth rate is an average over a long time, so it needs fewer paths than a risk.
-averaging = {"paths": max(args.paths // 4, 2), "horizon": 1000, "dt": args.dt}
+averaging = {"paths": max(args.paths // 10, 2), "horizon": 1000, "dt": args.dt}
 
 
-def risk_of(model, paths):
+def risk_of(model):
     """The adults are watched, since the customary model has no juveniles."""
     risk = sp.extinction(
-        model, start, [YEAR], threshold=THRESHOLD, of="adults", paths=paths, dt=args.dt
+        model, start, [YEAR], threshold=THRESHOLD, of="adults", paths=args.paths, dt=args.dt
     )
     return risk.probability[-1], risk.lower[-1], risk.upper[-1]
 
@@ -53,8 +53,8 @@ for name, model in models.items():
     critical[name] = sp.critical_value(model, "sigma", between=sigmas[[0, -1]], **averaging)
     varied = [sp.with_parameters(model, {"sigma": sigma}) for sigma in sigmas]
     growth[name] = [sp.growth_rate(each, **averaging) for each in varied]
-    risks[name] = np.array([risk_of(each, args.paths) for each in varied])
-    headline[name] = risk_of(model, 25 * args.paths)
+    risks[name] = np.array([risk_of(each) for each in varied])
+    headline[name] = risk_of(model)
     print(f"With {name} noise")
     print(f"  critical σ, above which a small population cannot recover: {critical[name]}")
     print(

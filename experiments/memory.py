@@ -68,11 +68,8 @@ print(
 print(f"It is unstable past a mean memory of {critical:.2f} years; exact {exact_critical:.2f}")
 print(f"With noise the long-run mean is {exact_mean:.1f} at every memory. Simulated:")
 for at in (0, 4, -1):
-    print(
-        "  memory {:g}: mean {:.1f} ± {:.1f}; standard deviation of log total {:.4f} ± {:.4f}".format(
-            memories[at], *means[at], *swings[at]
-        )
-    )
+    mean, swing = "{:.1f} ± {:.1f}".format(*means[at]), "{:.4f} ± {:.4f}".format(*swings[at])
+    print(f"  memory {memories[at]:g}: mean {mean}; standard deviation of log total {swing}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for at, style, colour in ((-1, "--", "#d55e00"), (0, "-", "#08306b")):

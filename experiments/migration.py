@@ -2,7 +2,8 @@
 
 McClamroch shows that the number of migrants settles the total if all ages have the same
 rates, and that otherwise their ages are needed. Both are checked here against his equations,
-solved apart from stochpop. Brownian noise leaves the mean of a linear model alone. Time is in years.
+solved apart from stochpop. Brownian noise leaves the mean of a linear model alone.
+Time is in years.
 """
 
 import argparse

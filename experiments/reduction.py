@@ -1,7 +1,8 @@
 """The full age equation against its two-stage reduction on the same noise, with convergence.
 
 If rates are the same within juveniles and within adults, two totals obey a delay equation. The age
-model follows every cohort instead. Do they give the same paths, and the right ones? Time is in days.
+model follows every cohort instead. Do they give the same paths, and the right ones?
+Time is in days.
 """
 
 import argparse
