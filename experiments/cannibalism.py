@@ -16,7 +16,7 @@ import stochpop as sp
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/cannibalism", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=10_000)
-parser.add_argument("--dt", type=float, default=0.125, help="the step, in days")
+parser.add_argument("--dt", type=float, default=0.1, help="the step, in days")
 parser.add_argument("--gain", type=float, default=0.01, help="benefit over predation")
 args = parser.parse_args()
 

@@ -86,7 +86,7 @@ def test_cannibals_are_fewer_and_steadier(run):
     # The control is fair only if it does have the cannibals' mean.
     control = found["culture"](1e-3 * sizes[0, 0] / sizes[-1, 0], 0.0)
     adults = sp.simulate(
-        control, sp.Start(60, 20), found["settled_days"], paths=400, dt=0.125
+        control, sp.Start(60, 20), found["settled_days"], paths=400, dt=0.1
     ).adults
     cases.assert_mean(adults.mean(1), sizes[-1, 0])
 
