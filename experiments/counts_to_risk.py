@@ -92,7 +92,7 @@ for (name, risk), style, colour in zip(
 ):
     right.plot(ahead, risk.probability, style, color=colour, label=name)
 right.fill_between(ahead, low, high, color="#deebf7", zorder=0, label="90% of parameter draws")
-right.set(xlabel="time after the last count (days)", xlim=(0, YEAR), ylim=(0, 1))
+right.set(xlabel="time after the last count (days)", xlim=(0, YEAR), ylim=(0, None))
 right.set_ylabel(f"chance of falling to {args.threshold:g} adults")
 right.set_title("(b) Risk", loc="left")
 right.legend(frameon=False, fontsize="small", loc="upper left")

@@ -14,7 +14,9 @@ import numpy as np
 import stochpop as sp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default="results/persistence_map", help="folder for the figure")
+parser.add_argument(
+    "--out", type=Path, default="results/persistence_map", help="folder for the figure"
+)
 parser.add_argument("--paths", type=int, default=500)
 parser.add_argument("--dt", type=float, default=0.25, help="the step, in days")
 parser.add_argument("--points", type=int, default=19, help="how many values on each axis")
@@ -63,17 +65,17 @@ print(
     f"{THRESHOLD} flies within a year ({surely.sum()} by the lower 95% limit)"
 )
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure.get_layout_engine().set(wspace=0.06)
 sp.plots.heat_map(growth, "growth_rate", ax=left)
 sp.plots.heat_map(risk, "probability", ax=right)
 left.collections[0].colorbar.set_label("growth rate when rare (per day)")
 right.collections[0].colorbar.set_label(f"chance of falling to {THRESHOLD} flies in a year")
 left.plot([], [], color="white", linewidth=1.2, label="simulated boundary")
 for ax, title in ((left, "(a) Persistence"), (right, "(b) Risk")):
-    ax.plot(sigmas, exact_boundary(sigmas), "k", dashes=(3, 3), linewidth=2, label="exact boundary")
-    ax.set(xlabel="noise σ (per √day)", ylabel="")
+    ax.plot(sigmas, exact_boundary(sigmas), "o", color="k", mec="w", ms=5, label="exact boundary")
+    ax.set(xlabel="noise σ (per √day)", ylabel="adult mortality (per day)")
     ax.set_title(title, loc="left")
-left.set_ylabel("adult mortality (per day)")
 left.legend(loc="upper right", facecolor="0.75", framealpha=1, fontsize="small")
 
 args.out.mkdir(parents=True, exist_ok=True)

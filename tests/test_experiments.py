@@ -75,6 +75,18 @@ def test_the_reduction_is_the_full_equation(run):
     np.testing.assert_allclose(list(found["orders"].values()), [1, 1, 2], atol=0.2)
 
 
+def test_the_simulated_boundary_is_the_exact_one(run):
+    found = run("persistence_map", "--paths 100 --points 4 --dt 0.5")
+    growth = found["growth"]
+    for sigma in found["sigmas"]:
+        rates = [cases.euler_lotka(0.6, 0.02, each, 15.0)[0] for each in found["mortalities"]]
+        row = growth.sel(sigma=sigma)
+        assert np.all(abs(row.growth_rate + sigma**2 / 2 - rates) < 4 * row.growth_rate_error)
+        on_boundary = cases.euler_lotka(0.6, 0.02, found["exact_boundary"](sigma), 15.0)[0]
+        assert on_boundary == pytest.approx(sigma**2 / 2)
+    assert "agree at 16 of 16 points" in found["printed"]
+
+
 def test_cannibals_are_fewer_and_steadier(run):
     found = run("cannibalism", "--paths 400", optimise=True)
     sizes, swings = np.array(found["sizes"]), np.array(found["swings"])
@@ -85,9 +97,7 @@ def test_cannibals_are_fewer_and_steadier(run):
     assert risks[-1, 1] > risks[0, 2]
     # The control is fair only if it does have the cannibals' mean.
     control = found["culture"](1e-3 * sizes[0, 0] / sizes[-1, 0], 0.0)
-    adults = sp.simulate(
-        control, sp.Start(60, 20), found["settled_days"], paths=400, dt=0.1
-    ).adults
+    adults = sp.simulate(control, sp.Start(60, 20), found["settled_days"], paths=400, dt=0.1).adults
     cases.assert_mean(adults.mean(1), sizes[-1, 0])
 
 
