@@ -19,11 +19,15 @@ parser.add_argument(
 parser.add_argument("--paths", type=int, default=5000)
 parser.add_argument("--dt", type=float, default=1.0, help="the step, in days")
 parser.add_argument("--data", type=Path, help="a table with the columns day and total (of adults)")
-parser.add_argument("--last", type=float, default=398, help="the last day whose count is used")
+parser.add_argument(
+    "--last", type=float, help="the last day used; by default 398, or all of --data"
+)
 parser.add_argument("--cv", type=float, default=0.025, help="the counting error, taken as known")
 parser.add_argument("--threshold", type=float, default=200, help="in adults")
 parser.add_argument("--quick", action="store_true", help="a trial: fit only crowding, to day 70")
 args = parser.parse_args()
+if args.quick and args.data:
+    parser.error("--quick holds parameters at their simulated values, so it cannot take --data")
 
 MATURATION, YEAR = 14.0, 365
 
@@ -42,7 +46,8 @@ truth = blowflies(3.5, 1 / 620, 0.13, 0.14, 1.6)  # it made the simulated counts
 file = args.data or Path(__file__).with_name("blowflies_simulated.csv")
 source = file.name if args.data else "simulated counts"
 counts = sp.read_counts(file, time="day", adults="total")
-counts = counts.between(last=70 if args.quick else args.last)
+last = args.last or (None if args.data else 398)
+counts = counts.between(last=70 if args.quick else last)
 # The first counts, over one maturation time, tell how many juveniles there are at the start.
 begins = counts.times[counts.times >= counts.times[0] + MATURATION][0]
 first, rest = counts.between(last=begins), counts.between(counts.times[counts.times > begins][0])
