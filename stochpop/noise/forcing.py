@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from stochpop.core.grid import Grid
 from stochpop.core.naming import labels
 from stochpop.noise.base import Shock, Term
+from stochpop.noise.brownian import Brownian
 from stochpop.noise.generator import Stream
 
 
@@ -35,6 +36,14 @@ class Forcing(NamedTuple):
     @property
     def differs_by_stage(self) -> bool:
         return self.acts_on("juveniles") or self.acts_on("adults")
+
+    def turnover(self, now: Mapping[str, Array]) -> Any:
+        """The rate at which noise pulls the stages apart, which a step only approximates.
+
+        It is scaled so that it does about the harm of a mortality of the same size.
+        """
+        staged = (term for term in self.terms if isinstance(term, Brownian) and term.on != "all")
+        return sum(term.sigma(now) ** 2 for term in staged) / 4
 
     def no_logs(self, zeros: Array) -> dict[str, Array]:
         """The logarithm of X at the start, and that of the juveniles' X if it is another."""

@@ -20,10 +20,11 @@ def axes(ax: Axes | None) -> Axes:
 
 def legend_above(ax: Axes) -> None:
     """Outside the frame, where it cannot hide a curve."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=4,
+        ncols=4 if inches > 5 else 2,
         frameon=False,
         borderaxespad=0.1,
         fontsize="small",

@@ -88,3 +88,12 @@ def test_a_clock_too_coarse_for_the_step_warns():
     model = linear(fertility=lambda now: jnp.cos(now.time) ** 2, maturation=0)
     with pytest.warns(sp.StochpopWarning, match="rounds now.time to 0.25"):
         sp.simulate(model, sp.Start(adults=1, time=2_461_000), [2_461_001])
+
+
+def test_strong_noise_on_one_stage_needs_a_short_step():
+    def run(sigma):
+        return sp.simulate(linear(sp.Brownian(sigma, on="adults")), ONE, [4])
+
+    assert run(2.5).adults > 0
+    with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long"):
+        run(3.0)

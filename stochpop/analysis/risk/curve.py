@@ -79,7 +79,10 @@ class RiskCurve:
         return "\n".join([*self._lines(), *self.notes])
 
     def _lines(self) -> list[str]:
-        risk, lower, upper = (plain(getattr(self, name)[-1]) for name in Band._fields)
+        # Near 1 it is the distance from 1 that needs the digits.
+        digits = 2 - int(np.log10(max(1 - self.lower[-1], 1e-12)))
+        ends = (getattr(self, name)[-1] for name in Band._fields)
+        risk, lower, upper = (plain(each, max(digits, 3)) for each in ends)
         return [
             f"Chance of the {self.of} touching {plain(self.threshold, 6)} "
             f"by time {self.times[-1]:g}: {risk} (95%: {lower} to {upper})"

@@ -91,7 +91,8 @@ class AgeSolver(Walker):
         now, layout = {"time": self.grid.time(step), **state.sizes}, self.layout
         fertility = layout.fertility.average(self.model.fertility, now)[0]
         mortality = layout.mortality.average(self.model.mortality, now)[0]
-        return self.grid.dt * jnp.maximum(fertility, jnp.abs(mortality))
+        fastest = jnp.maximum(fertility, jnp.abs(mortality))
+        return self.grid.dt * jnp.maximum(fastest, self.noise.turnover(now))
 
     def overhang(self, state: Node, step: Array) -> Array:
         now, total = {"time": self.grid.time(step), **state.sizes}, state.sizes["total"]

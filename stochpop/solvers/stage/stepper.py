@@ -153,7 +153,8 @@ class StageSolver(Solver):
         # Roughly the rate at which generations multiply, which is high if the delay is short.
         offspring = self.model.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
         growth = 0.75 * jnp.log1p(offspring) / delay
-        return self.grid.dt * jnp.maximum(jnp.maximum(*map(jnp.abs, mortalities)), growth)
+        rates = (*map(jnp.abs, mortalities), growth, self.noise.turnover(now))
+        return self.grid.dt * functools.reduce(jnp.maximum, rates)
 
     def _step(
         self,
