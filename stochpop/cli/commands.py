@@ -50,8 +50,8 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
 
 
 def fit(options: Namespace) -> Report:
+    from stochpop.core.folders import claimed
     from stochpop.io.experiment import read_experiment
-    from stochpop.io.folder import claimed
     from stochpop.io.results import CHECKPOINT, check_no_results, write_results
     from stochpop.io.tasks.fit import carry_out_fit
 

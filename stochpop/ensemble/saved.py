@@ -4,6 +4,7 @@ Each quantity is one NumPy file with a row for each path, so any process can wri
 a write that is cut short harms no others. `paths.json` says what is there and whether it is whole.
 """
 
+import contextlib
 import json
 import math
 import os
@@ -15,6 +16,7 @@ import numpy as np
 from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
+from stochpop.core.folders import claimed
 from stochpop.ensemble.health import warn_of_doubts
 from stochpop.ensemble.parallel.cluster import from_first
 from stochpop.ensemble.parallel.folding import fold
@@ -50,11 +52,10 @@ def save_paths(
     def create(_: range) -> Tally:
         if overwrite or not holds_paths(folder):
             remove_paths(folder)
-        if folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
+        if any(folder.glob("[!.]*")):
             raise InputError(f"{folder} is not an empty folder; choose another, or empty it.")
         size = sum(map(math.prod, shapes.values())) * grid.dtype.itemsize
         check_disk(size, folder, plan.request, "ask for fewer paths or times")
-        folder.mkdir(parents=True, exist_ok=True)
         write_index(False)
         for name, shape in shapes.items():
             np.lib.format.open_memmap(folder / f"{name}.npy", "w+", grid.dtype, shape).flush()
@@ -73,9 +74,20 @@ def save_paths(
                 os.fsync(file.fileno())
         return tally
 
-    with writing("the paths", folder):
+    def offset(name: str) -> int:
+        array = _open(folder, name)
+        if (array.shape, array.dtype) != (shapes[name], grid.dtype):
+            raise InputError(f"{folder / name}.npy is another run's; run it again from the start.")
+        return array.offset
+
+    def claim() -> Any:
+        stack.enter_context(claimed(folder))
+        return None, {}
+
+    with writing("the paths", folder), contextlib.ExitStack() as stack:
+        from_first("claim", claim)
         fold(create, 1, 1, None)
-        offsets = {name: _open(folder, name).offset for name in shapes}
+        offsets = {name: offset(name) for name in shapes}
         tally = fold_paths(plan.kernel, plan.solver, key, plan.chunks, write, progress)
         from_first("saved", lambda: write_index(True))
     if check:

@@ -12,11 +12,12 @@ from stochpop.core.checks import NON_NEGATIVE, as_fixed, check_format
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError
 from stochpop.core.files import replace_file, writing
+from stochpop.core.folders import claimed
+from stochpop.core.precision import precision
 from stochpop.ensemble.parallel.cluster import Message, from_first, is_first
 from stochpop.ensemble.parallel.journal import Entries, Entry, Journal, current_journal
 from stochpop.ensemble.parallel.packing import pack, unpack
 from stochpop.io.experiment import Experiment
-from stochpop.io.folder import claimed
 from stochpop.io.overrides import values_by_key
 from stochpop.io.results import CHECKPOINT, check_no_results
 
@@ -34,6 +35,8 @@ def resumable(
     """
     interval, file = as_fixed("--checkpoint-every", interval, NON_NEGATIVE), folder / CHECKPOINT
     settings = {key: repr(value) for key, value in values_by_key(tomllib.loads(experiment.text))}
+    with precision(experiment.settings.get("dtype")) as dtype:
+        settings["dtype"] = repr(dtype.name)  # whose default is JAX's, and so can change
 
     def save(entries: Entries) -> None:
         if is_first():

@@ -92,7 +92,7 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     model = build("model", file["model"], MODELS, noise=_noise(file.get("noise", [])))
     return Experiment(
         model=model,
-        start=_start(file["start"], model),
+        start=read_start(file["start"], model),
         times=read_series("times", file["times"]),
         settings={"seed": 0} | {key: file[key] for key in _SETTINGS if key in file},
         tables={key: file[key] for key in _TABLES if key in file},
@@ -135,7 +135,7 @@ def _noise(tables: Any) -> Any:
     return sum(terms) if terms else None
 
 
-def _start(table: Any, model: Model) -> Start | History:
+def read_start(table: Any, model: Model) -> Start | History:
     def stable(stable_total: Any, time: Any = 0.0) -> Start:
         closed = replace(model, migration=None) if isinstance(model, AgeModel) else model
         return demography(closed, time=time).start(stable_total, time=time)

@@ -124,6 +124,7 @@ def test_trouble_at_a_point_names_it():
         ({"grid": {"sigma": [0.1, 0.1]}}, "has a value twice"),
         ({"grid": {"sigma": [1], "brownian.sigma": [2]}}, "are one parameter"),
         ({"grid": {"threshold": [-1]}}, "at threshold = -1, threshold = -1 is not valid"),
+        ({"grid": {"times": [[1, 2], [2, 3]]}}, "times cannot be swept"),
         ({"points": {"sigma": [1, 2], "fertility": [1]}}, "fertility has 1 values, not 2"),
         ({"points": [{"sigma": 1}, {"fertility": 1}]}, r"points\[1\] has other names"),
     ],
@@ -132,3 +133,48 @@ def test_mistakes_are_refused_before_anything_runs(options, message):
     with cases.compilations() as compiled, pytest.raises(sp.InputError, match=message):
         risks(**options)
     assert not compiled
+
+
+def test_the_results_in_a_dictionary_are_all_kept():
+    def both(model):
+        settings = {"paths": 4000, "dt": 1}
+        return {
+            name: sp.extinction(model, START, [2, 5], threshold=level, **settings)
+            for name, level in (("low", 500), ("high", 800))
+        }
+
+    found, expected = sp.sweep(both, GEOMETRIC, grid={"sigma": [0.3]}), both(GEOMETRIC)
+    np.testing.assert_array_equal(found.low_probability[0], expected["low"].probability)
+    np.testing.assert_array_equal(found.high_upper[0], expected["high"].upper)
+
+
+def test_a_name_that_is_an_option_and_a_parameter_must_say_which():
+    rate = sp.Rate(lambda now, threshold: threshold + 0 * now.time, threshold=0.5)
+    problem = sp.StageModel(rate, 0, 0.5, 0), START, [2]
+    with pytest.raises(
+        sp.InputError, match=r"'option\.threshold' or 'model\.fertility\.threshold'"
+    ):
+        sp.sweep(sp.extinction, *problem, grid={"threshold": [1]})
+    grid = {"option.threshold": [500, 900], "model.threshold": [0.4, 0.5]}
+    found = sp.sweep(sp.extinction, *problem, grid=grid, paths=2).probability
+    assert found[..., 0].values.tolist() == [[0, 0], [1, 0]]  # 1000 exp(−0.2) is 819
+
+
+def test_analyses_without_paths_are_swept():
+    model, grid = cases.nicholson(), {"fecundity": [0.6, 8.0]}
+    found = sp.sweep(sp.demography, model, grid=grid)
+    expected = found.fecundity * np.exp(-0.02 * 15) / 0.175
+    np.testing.assert_allclose(found.net_reproduction, expected)
+    found = sp.sweep(sp.equilibrium, model, grid=grid)
+    np.testing.assert_allclose(found.adults, np.log(expected) / 1e-3)
+    assert found.stable.values.tolist() == [True, False]
+    found = sp.sweep(sp.critical_value, GEOMETRIC, "fertility", grid={"sigma": [0.2], "dt": [1]})
+    assert found.critical_value.item() == pytest.approx(0.52)
+
+
+def test_a_log_likelihood_keeps_its_error():
+    problem = GEOMETRIC, START, sp.Counts([1, 2], adults=[900, 1200])
+    options = {"observation": sp.LogNormal(0.2), "particles": 100}
+    found = sp.sweep(sp.log_likelihood, *problem, grid={"sigma": [0.3]}, **options)
+    alone = sp.log_likelihood(*problem, **options)
+    assert (found.log_likelihood.item(), found.log_likelihood_error.item()) == (alone, alone.error)

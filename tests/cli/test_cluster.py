@@ -9,6 +9,7 @@ import pytest
 
 import stochpop as sp
 from stochpop.cli.main import main
+from tests.cases import only_noise
 from tests.cli.processes import (
     ENSEMBLE,
     PATIENCE,
@@ -87,6 +88,46 @@ def test_after_a_lost_worker_the_same_commands_give_the_counts_of_one_process(tm
     assert "continuing" in outputs[0][1]
     alone = results_here(tmp_path / "one", RISK)
     assert_same(sp.load_results(folder), alone, exact=["probability", "median_time"])
+
+
+IN_A_SCRIPT = """
+import json, stochpop as sp
+from tests.cases import only_noise
+coordinator, process, folder = sys.argv[1:]
+problem, errors = (only_noise(sp.Brownian(0.3)), sp.Start(adults=1), [2]), []
+with sp.cluster(coordinator, 2, int(process)) as group:
+    for _ in range(2):  # the second time, process 0 alone finds that the folder is full
+        try:
+            saved = sp.simulate(*problem, paths=20_000, save_to=folder)
+        except sp.InputError as error:
+            errors.append(str(error))
+    swept = sp.sweep(sp.summarise, *problem, paths=100, grid={"sigma": [0.1, 0.2, 0.3]})
+    try:
+        noise = sp.Brownian(0.3, on=["all", "adults"][group.process])
+        sp.summarise(only_noise(noise), *problem[1:])
+    except sp.InputError as error:
+        errors.append(str(error))
+print(json.dumps([float(saved.adults.mean()), swept.adults_mean.values.tolist(), errors]))
+sys.exit()
+"""
+
+
+def test_a_script_shares_its_work_and_its_errors(tmp_path):
+    coordinator, folder = f"127.0.0.1:{free_port()}", str(tmp_path / "paths")
+    with (
+        started([coordinator, "0", folder], tmp_path, IN_A_SCRIPT) as one,
+        started([coordinator, "1", folder], tmp_path, IN_A_SCRIPT) as other,
+    ):
+        statuses, outputs = finish([one, other])
+    assert statuses == [0, 0], outputs
+    problem = only_noise(sp.Brownian(0.3)), sp.Start(adults=1), [2]
+    swept = sp.sweep(sp.summarise, *problem, paths=100, grid={"sigma": [0.1, 0.2, 0.3]})
+    for output, _ in outputs:
+        mean, means, (full, different) = json.loads(output.splitlines()[-1])
+        assert mean == pytest.approx(sp.simulate(*problem, paths=20_000).adults.mean(), 1e-6)
+        assert means == swept.adults_mean.values.tolist()
+        assert "not an empty folder" in full
+        assert "asked for different things" in different
 
 
 def test_processes_with_different_experiments_are_refused(tmp_path):

@@ -162,3 +162,11 @@ def test_a_sweep_with_a_mistake_leaves_nothing(tmp_path, capsys):
         "in sweep, there is no parameter 'adult'; did you mean 'adults'" in capsys.readouterr().err
     )
     assert not (tmp_path / "out").exists()
+
+
+def test_a_stable_start_is_that_of_each_point(tmp_path):
+    text = ENSEMBLE.replace("adults = 1000", "stable_total = 1000").replace("[100, 200]", "[0]")
+    text += "[sweep.grid]\nmaturation = [1, 2]"
+    found = results_here(tmp_path / "out", text, "--set", "paths=2", "--set", "dt=0.25")
+    # At replacement, with immortal juveniles, there are 0.5 τ of them for each adult.
+    np.testing.assert_allclose(found.adults_mean[:, 0], [1000 / 1.5, 1000 / 2], 1e-4)

@@ -5,6 +5,7 @@ import shutil
 import signal
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -154,5 +155,9 @@ def test_a_checkpoint_that_is_foreign_damaged_or_newer_is_refused_and_kept(
         assert main(arguments(folder, SMALL, *options)) == 2
         assert message in capsys.readouterr().err
         assert file.read_bytes() == content
+    file.write_bytes(sound)
+    with jax.enable_x64(True):
+        assert main(arguments(folder, SMALL)) == 2
+    assert "dtype was 'float32' and is now 'float64'" in capsys.readouterr().err
     again = results_here(folder, SMALL, "--restart")
     assert again.equals(results_here(tmp_path / "copy", "# A comment changes nothing.\n" + SMALL))

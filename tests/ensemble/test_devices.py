@@ -5,6 +5,8 @@ import os
 import re
 import subprocess
 import sys
+import threading
+import time
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 
 import stochpop as sp
 from stochpop.ensemble.parallel import chunks
+from stochpop.ensemble.parallel.workers import in_order
 from tests import cases
 
 NOISE = sp.Brownian(0.2) + sp.Poisson(0.1, sp.distributions.Uniform(-0.5, 0))
@@ -146,3 +149,21 @@ def test_every_kernel_lowers_for_cuda_and_never_calls_the_host(
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", exported.mlir_module())
+
+
+def test_work_within_abandoned_work_stops():
+    begun, finished = threading.Event(), []
+
+    def inner(_):
+        begun.set()
+        time.sleep(0.001)
+
+    def outer(item):
+        if item == 0:
+            begun.wait()
+            raise KeyboardInterrupt
+        finished.append(list(in_order(inner, range(10_000))))
+
+    with pytest.raises(KeyboardInterrupt):
+        list(in_order(outer, range(100), threads=2))
+    assert not finished

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochpop as sp
+from stochpop.core.folders import claimed
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
 from stochpop.ensemble.estimators import QUANTILES, estimate_exactly
 from stochpop.ensemble.parallel.packing import pack, unpack
@@ -167,6 +168,8 @@ def test_paths_stream_to_disk_and_open_again(tmp_path):
         sp.simulate(*problem, **options, save_to=folder)
     with pytest.raises(sp.InputError, match=r"would take 80 TB in .* is free"):
         sp.simulate(*problem[:2], np.arange(1000), paths=4 * 10**9, save_to=tmp_path / "huge")
+    with claimed(tmp_path / "busy"), pytest.raises(sp.InputError, match="another run is writing"):
+        sp.simulate(*problem, **options, save_to=tmp_path / "busy")
     del saved
     (folder / "adults.npy").write_bytes((folder / "adults.npy").read_bytes()[:-4])
     with pytest.raises(sp.InputError, match=r"adults\.npy is missing or damaged"):

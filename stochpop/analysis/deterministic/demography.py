@@ -12,12 +12,21 @@ from stochpop.analysis.deterministic.lives import AgeLife, Life, life_of
 from stochpop.analysis.deterministic.sensitivity import sensitivities_of
 from stochpop.analysis.deterministic.vital import Sizes, Vital, sizes_of, vital_rates
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
-from stochpop.core.errors import InputError
+from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import parameters
 from stochpop.core.printing import plain
+from stochpop.ensemble.quantities import Variables
 from stochpop.models.age import has_migration
 from stochpop.models.base import Model
 from stochpop.models.starts import Start
+
+_FIGURES = (
+    "intrinsic_rate",
+    "net_reproduction",
+    "generation_time",
+    "mean_parent_age",
+    "life_expectancy",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -111,6 +120,16 @@ class Demography:
         slowest = self._life.slowest_exit()
         # Where the slowest to leave do breed, the rate lies above that bound but for rounding.
         return self.intrinsic_rate > -slowest or self._life.log_births(-slowest) == math.inf
+
+    def _variables(self) -> Variables:
+        """For a sweep. A figure that has no meaning is NaN there, with its reason as a warning."""
+        found = dict.fromkeys(_FIGURES, math.nan)
+        for name in found:
+            try:
+                found[name] = getattr(self, name)
+            except InputError as error:
+                warn(str(error))
+        return {name: ((), value) for name, value in found.items()}
 
     def __repr__(self) -> str:
         life, names = self._life, ["net_reproduction", "life_expectancy"]

@@ -31,6 +31,7 @@ from stochpop.analysis.deterministic.vital import (
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError, warn
 from stochpop.core.printing import plain
+from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import Start
 
@@ -69,6 +70,14 @@ class Equilibrium:
         """This population, or `scale` times it to see what a departure does."""
         shape = self.density if self.classes is None else self.classes
         return start_from(shape, as_fixed("scale", scale, NON_NEGATIVE), time)
+
+    def _variables(self) -> Variables:
+        figures = {name: getattr(self, name) for name in ("total", "juveniles", "adults", "births")}
+        return {
+            name: ((), it)
+            for name, it in (figures | {"stable": self.stable}).items()
+            if it is not None
+        }
 
     def __repr__(self) -> str:
         sizes = {name: getattr(self, name) for name in ("total", "juveniles", "adults")}

@@ -1,12 +1,13 @@
 """The entry point for sweeps."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochpop.analysis.sweeps.points import Points, as_rows
+from stochpop.analysis.sweeps.call import Call
+from stochpop.analysis.sweeps.points import Points
+from stochpop.analysis.sweeps.rows import as_dataset, as_rows
 from stochpop.analysis.sweeps.runner import Runner
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError, warn
@@ -15,6 +16,7 @@ from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.room import check_memory
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.parallel.workers import workers
+from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.noise.generator import as_key
 
@@ -58,22 +60,23 @@ def sweep(
     if options.get("save_to") is not None:
         raise InputError("save_to cannot take the points of a sweep; loop over them instead.")
     where = Points.of(grid, points)
-    seeds = None if common_random_numbers else _own_seeds(function, options, where.count)
-    runner = Runner(function, (model, *arguments), options, where, seeds)
+    call = Call(function, (model, *arguments), options, where.axes)
+    seeds = None if common_random_numbers else _own_seeds(call, where.count)
+    runner = Runner(call, where, seeds)
     order = np.argsort(runner.families, kind="stable")
 
     def work(part: range) -> Tally:
         results = list(runner.run(order[part.start : part.stop], progress and not runner.by_point))
         if part.start == 0:
-            size = sum(np.asarray(values).nbytes for _, values in results[0].values())
-            remedy = "ask for fewer points or times, or sweep summarise in place of simulate"
-            check_memory(3 * size * where.count, f"the results of {where.count:,} points", remedy)
+            _check_first(results[0], where)
         return as_rows(results)
 
-    batch = int(min(_BATCH_PATHS // max(runner.paths, 1024), where.count // (4 * workers())))
-    identity = (runner.name, runner.call.arguments, where.axes, seeds)
-    at_once = max(batch, runner.width) if runner.by_point else None
-    dataset = where.dataset(fold(work, where.count, at_once, identity, progress, "points"), order)
+    batch = min(_BATCH_PATHS // max(call.largest("paths"), 1024), where.count // (4 * workers()))
+    at_once = max(int(batch), runner.width) if runner.by_point else None
+    identity = (call.name, call.given, where.axes, seeds)
+    dataset = as_dataset(
+        fold(work, where.count, at_once, identity, progress, "points"), where, order
+    )
     if seeds is not None:
         dataset.coords["seed"] = (tuple(where.sizes), seeds.reshape(*where.sizes.values()))
     warned = np.flatnonzero(dataset["warning"].values)
@@ -86,8 +89,20 @@ def sweep(
     return dataset
 
 
-def _own_seeds(function: Callable[..., Any], options: dict[str, Any], count: int) -> np.ndarray:
-    if "seed" not in inspect.signature(function).parameters:
+def _check_first(result: Variables, points: Points) -> None:
+    """What would otherwise be found out only after the last point."""
+    for name in result.keys() & points.labels.keys():
+        raise InputError(
+            f"{name} names both a swept value and a result; "
+            f"sweep it under a longer name, such as 'start.{name}' or 'model.{name}'."
+        )
+    size = sum(np.asarray(values).nbytes for _, values in result.values())
+    remedy = "ask for fewer points or times, or sweep summarise in place of simulate"
+    check_memory(3 * size * points.count, f"the results of {points.count:,} points", remedy)
+
+
+def _own_seeds(call: Call, count: int) -> np.ndarray:
+    if not call.accepts("seed"):
         raise InputError("common_random_numbers = False needs a function with a seed; add one.")
-    sequence = np.random.SeedSequence(np.asarray(as_key(options.get("seed", 0))).tolist())
+    sequence = np.random.SeedSequence(np.asarray(as_key(call.given.get("seed", 0))).tolist())
     return (sequence.generate_state(count, np.uint64) >> 1).astype(np.int64)

@@ -66,25 +66,33 @@ def cluster(
     # The connections are made on first use, and do not wait long for a process that is late.
     exchange(group, "joined")
     with assigned(current_cluster, group):
-        try:
+        with telling_errors(group, leaving=True):
             yield group
-        except Exception as error:
-            if group._in_step:
-                with contextlib.suppress(ConnectionError):
-                    _gather(group, pack({"error": [type(error).__name__, str(error)]}, {}))
-            raise
-        exchange(group, "finished")
+        if group._in_step:
+            exchange(group, "finished")
+
+
+@contextlib.contextmanager
+def telling_errors(group: Cluster, leaving: bool = False) -> Iterator[None]:
+    """An error here takes the place of this process's next exchange, so all of them raise it."""
+    try:
+        yield
+    except Exception as error:
+        with contextlib.suppress(ConnectionError):
+            _gather(group, {"error": [type(error).__name__, str(error)], "leaving": leaving}, {})
+        raise
 
 
 def exchange(group: Cluster, purpose: str, about: Any = None, **tallies: Tally) -> list[Message]:
-    """What each process has to say. If one has failed, its error is raised in all."""
-    heard = list(map(unpack, _gather(group, pack({"purpose": purpose, "about": about}, tallies))))
+    """What each process has to say. If one has failed, its error is raised here."""
+    heard = _gather(group, {"purpose": purpose, "about": about}, tallies)
     for process, (head, _) in enumerate(heard):
-        group._in_step = head.get("purpose") == purpose
         if "error" in head:
             kind, message = head["error"]
             raise _ERRORS.get(kind, OSError)(f"in process {process}, {message}")
-        if not group._in_step:
+    for process, (head, _) in enumerate(heard):
+        if head["purpose"] != purpose:
+            group._in_step = False
             raise InputError(
                 f"processes {group.process} and {process} were asked for different things; "
                 "give all of them the same experiment, seed and version of stochpop."
@@ -96,7 +104,8 @@ def from_first(purpose: str, make: Callable[[], Message]) -> Message:
     """What process 0 makes, in every process."""
     if (group := current_cluster.get()) is None:
         return make()
-    about, tallies = make() if group.process == 0 else (None, {})
+    with telling_errors(group):
+        about, tallies = make() if group.process == 0 else (None, {})
     return exchange(group, purpose, about, **tallies)[0]
 
 
@@ -104,22 +113,26 @@ def is_first() -> bool:
     return (group := current_cluster.get()) is None or group.process == 0
 
 
-def _gather(group: Cluster, content: bytes) -> list[bytes]:
+def _gather(group: Cluster, head: dict[str, Any], tallies: Mapping[str, Tally]) -> list[Message]:
     def gather(part: bytes, room: int) -> list[bytes]:
         padded = np.frombuffer(part.ljust(room, b"\0"), np.uint8)
         return [row.tobytes() for row in multihost_utils.process_allgather(padded)]
 
-    group._in_step = False
+    lost = ConnectionError(f"process {group.process} lost contact with another; start all again.")
+    if not group._in_step:
+        raise lost
+    content, group._in_step = pack(head, tallies), False
     try:
         lengths = [int.from_bytes(each) for each in gather(len(content).to_bytes(8), 8)]
         # Each size is compiled, so the sizes are few.
         rows = gather(content, 1 << max(*lengths, 4095).bit_length())
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise ConnectionError(
-            f"process {group.process} lost contact with another; start them all again."
-        ) from error
-    group._in_step = True
-    return [row[:length] for row, length in zip(rows, lengths, strict=True)]
+        raise lost from error
+    heard: list[Message] = [unpack(row[:length]) for row, length in zip(rows, lengths, strict=True)]
+    group._in_step = not any(
+        head.get("leaving") or head.get("purpose") == "finished" for head, _ in heard
+    )
+    return heard
 
 
 def _join(coordinator: str | None, processes: int | None, process: int | None) -> None:

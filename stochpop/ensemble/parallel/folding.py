@@ -1,10 +1,11 @@
 """Adding up the work on many paths: on all devices, among processes, and from a checkpoint."""
 
+import contextlib
 import functools
 import hashlib
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
@@ -13,13 +14,21 @@ from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from stochpop.core.context import assigned
-from stochpop.ensemble.parallel.cluster import Cluster, current_cluster, exchange, is_first
+from stochpop.ensemble.parallel.cluster import (
+    Cluster,
+    current_cluster,
+    exchange,
+    is_first,
+    telling_errors,
+)
 from stochpop.ensemble.parallel.journal import Entry, Journal, current_journal
 from stochpop.ensemble.parallel.tallies import Tally, merge
 from stochpop.ensemble.parallel.workers import in_order
 
 Work = Callable[[range], Tally]
-Progress = Iterator[tuple[int, Tally]]  # how many items are done, and the tally of the latest
+Progress = Generator[
+    tuple[int, Tally], None, None
+]  # how many items are done, and the tally of the latest
 
 _LONGEST_ROUND = 30.0  # seconds between exchanges
 
@@ -52,9 +61,8 @@ def fold(
         seconds = min(journal.interval, _LONGEST_ROUND) if journal else _LONGEST_ROUND
         steps = _shared(work, range(done, items), batch, group, _digest(items, identity), seconds)
     shown = progress and is_first() and done < items
-    with tqdm(
-        total=items, initial=done, unit=f" {unit}", unit_scale=True, disable=not shown
-    ) as bar:
+    bar = tqdm(total=items, initial=done, unit=f" {unit}", unit_scale=True, disable=not shown)
+    with bar, contextlib.closing(steps):
         for reached, latest in steps:
             tally = merge(tally, latest)
             bar.update(reached - bar.n)
@@ -95,7 +103,8 @@ def _shared(
     while items:
         share = batch * min(batches, -(-len(items) // (batch * group.processes)))
         began, own = time.monotonic(), items[share * group.process :][:share]
-        tally: Tally = functools.reduce(merge, (each for _, each in _here(work, own, batch)), {})
+        with telling_errors(group), contextlib.closing(_here(work, own, batch)) as steps:
+            tally: Tally = functools.reduce(merge, (each for _, each in steps), {})
         heard = exchange(group, purpose, time.monotonic() - began, own=tally)
         items = items[share * group.processes :]
         yield items.start, functools.reduce(merge, (tallies["own"] for _, tallies in heard))
@@ -105,7 +114,8 @@ def _shared(
 
 def _digest(*identity: Any) -> str:
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(identity):
+    leaves, structure = jax.tree.flatten(identity)
+    for leaf in (structure, *leaves):
         is_array = isinstance(leaf, (np.ndarray, jax.Array))
         # An address differs between processes, and tells nothing.
         text = "" if is_array else re.sub("0x[0-9a-f]+", "", repr(leaf))

@@ -4,8 +4,8 @@ import collections
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -39,28 +39,36 @@ def workers() -> int:
 
 def in_order(
     work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`work(item)` for each item, with a few under way at a time. The devices take turns."""
+    # Set once nobody waits for this work, so that it need not be finished after Ctrl-C.
+    abandoned: tuple[threading.Event, ...] = (*getattr(_thread, "abandoned", ()), threading.Event())
+
+    def if_wanted(item: Item) -> Result:
+        if any(event.is_set() for event in abandoned):
+            raise CancelledError
+        return work(item)
+
     if len(items) < 2 or getattr(_thread, "crowded", False):
-        yield from map(work, items)
+        yield from map(if_wanted, items)
         return
     x64, threads = jax.enable_x64.value, threads or workers()
 
     def on_device(item: Item, device: Any) -> Result:
         # If every thread has work already, what it calls must not start more.
-        _thread.crowded = len(items) >= threads
+        _thread.crowded, _thread.abandoned = len(items) >= threads, abandoned
         with jax.enable_x64(x64), jax.default_device(device):
-            return work(item)
+            return if_wanted(item)
 
     # The first device goes by the caller's name for it, since another name would compile again.
     turns = zip(items, itertools.cycle([jax.default_device.value, *devices()[1:]]))
     with ThreadPoolExecutor(threads) as pool:
         submitted = (pool.submit(on_device, *turn) for turn in turns)
-        running = collections.deque(itertools.islice(submitted, 2 * threads))
         try:
+            running = collections.deque(itertools.islice(submitted, 2 * threads))
             while running:
                 result = running.popleft().result()
                 running.extend(itertools.islice(submitted, 1))
                 yield result
         finally:
-            pool.shutdown(cancel_futures=True)
+            abandoned[-1].set()

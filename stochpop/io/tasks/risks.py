@@ -126,7 +126,7 @@ class PersistenceTask:
         ) -> Any:
             given = {key: each for key, each in (("paths", paths), ("dt", dt)) if each is not None}
             asked, result = self._assess(model, start, settings | given | {"seed": seed}, progress)
-            return asked | ({"long_run": result} if result else {})
+            return xr.Dataset(variables_of(asked) | (result._variables() if result else {}))
 
         options = {key: each for key, each in settings.items() if key != "dtype"}
         plot = "growth_rate" if self.has_growth else f"{self.of}_mean"

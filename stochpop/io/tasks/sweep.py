@@ -1,6 +1,8 @@
 """The `[sweep]` table of an experiment file, which repeats the file's task."""
 
 import dataclasses
+import functools
+import tomllib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +11,7 @@ from matplotlib.figure import Figure
 
 from stochpop.analysis.sweeps.sweep import sweep
 from stochpop.core.printing import plain
-from stochpop.io.experiment import Experiment, read_series
+from stochpop.io.experiment import Experiment, read_series, read_start
 from stochpop.io.tasks.outcome import Outcome, for_json
 from stochpop.io.vocabulary import call, check_table
 from stochpop.plots.sweeps import heat_map, response_curve
@@ -27,6 +29,8 @@ class Repeated:
 
 
 def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> Outcome:
+    task = _with_stable_starts(task, tomllib.loads(experiment.text)["start"])
+
     def run(grid: Any = None, points: Any = None, common_random_numbers: Any = True) -> Any:
         if grid is not None:
             check_table("grid", grid)
@@ -65,6 +69,20 @@ def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> O
     headline = {"swept": swept, "points": shown.size, "seed": experiment.settings["seed"]}
     headline["final"] = summary.to_dict("list")
     return Outcome(experiment, "sweep", dataset, summary, {"sweep": draw}, text, for_json(headline))
+
+
+def _with_stable_starts(task: Repeated, table: dict[str, Any]) -> Repeated:
+    """A stable distribution is that of each point's own model."""
+    if "stable_total" not in table or not task.arguments:
+        return task
+
+    @functools.wraps(task.function)
+    def from_stable_start(model: Any, _: None, *arguments: Any, **options: Any) -> Any:
+        return task.function(model, read_start(table, model), *arguments, **options)
+
+    return dataclasses.replace(
+        task, function=from_stable_start, arguments=(None, *task.arguments[1:])
+    )
 
 
 def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -26,7 +26,7 @@ from stochpop.solvers.stage.undelayed import UndelayedSolver
 DELAY_RATIO = 8
 
 # The least and the greatest of the maturation times that are to share one compilation.
-shared_delays: ContextVar[tuple[float, float] | None] = ContextVar("shared_delays", default=None)
+shared_delays: ContextVar[tuple[float, ...]] = ContextVar("shared_delays", default=(0, 0))
 
 
 def step_for(model: StageModel, dt: float) -> float:
@@ -64,7 +64,7 @@ def set_up(
         solver = UndelayedSolver(model, grid, founders)
     else:
         shared = shared_delays.get()
-        if shared and shared[0] <= bounds.min() and bounds.max() <= shared[1]:
+        if shared[0] <= bounds.min() and bounds.max() <= shared[1]:
             bounds = np.array(shared)
         steps = bounds.astype(float) / grid.dt
         shortest, longest = (max(1, int(each * (1 + 1e-15))) for each in (steps.min(), steps.max()))

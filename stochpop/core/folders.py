@@ -1,4 +1,4 @@
-"""Keeping a folder of results to one run at a time."""
+"""Keeping a folder to one run at a time."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ def claimed(folder: Path) -> Iterator[None]:
     """The system drops the lock when a process dies, so none is ever stale."""
     nearest = nearest_existing(folder)
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"--out {folder} is not a folder that can be written to; choose another.")
+        raise InputError(f"{folder} is not a folder that can be written to; choose another.")
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     with writing("the results", folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -25,7 +25,7 @@ def claimed(folder: Path) -> Iterator[None]:
             lock.acquire()
         except filelock.Timeout:
             raise InputError(
-                f"another run is writing to {folder}; wait for it, or choose another --out."
+                f"another run is writing to {folder}; wait for it, or choose another folder."
             ) from None
     try:
         for left in folder.glob(f"{PARTIAL}*"):  # by a run that was killed
