@@ -149,3 +149,10 @@ def test_processes_with_different_experiments_are_refused(tmp_path):
 def test_flags_that_cannot_make_a_cluster_are_refused(options, message, tmp_path, capsys):
     assert main(arguments(tmp_path / "out", RISK, *options)) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_port_that_is_taken_is_refused():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        joining = sp.cluster(f"127.0.0.1:{taken.getsockname()[1]}", 2, 0)
+        with pytest.raises(sp.InputError, match="cannot be used"):
+            joining.__enter__()

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import os
+import socket
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -154,17 +155,30 @@ def _join(coordinator: str | None, processes: int | None, process: int | None) -
             f"coordinator = {coordinator!r} is not valid; give the host of process 0 and a free "
             "port, such as 'node1:12345'."
         )
+    # By default JAX listens to the whole network, even when it is told to use loopback.
+    loopback = host in ("localhost", "127.0.0.1")
+    if process == 0 and coordinator is not None:
+        _check_port(host if loopback else "", int(port))
     try:
         jax.distributed.initialize(
             coordinator,
             processes,
             process,
             cluster_detection_method="slurm" if missing else "deactivate",
-            # By default JAX listens to the whole network, even when it is told to use loopback.
-            coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1") else None,
+            coordinator_bind_address=coordinator if loopback else None,
         )
     except (RuntimeError, ValueError) as error:
         raise ConnectionError(
-            f"the processes could not be joined ({error}); check that the coordinator's port is "
-            "free, and join them before JAX computes anything."
+            f"the processes could not be joined ({error}); check that they can reach the "
+            "coordinator, and join them before JAX computes anything."
         ) from error
+
+
+def _check_port(host: str, port: int) -> None:
+    """JAX crashes if it cannot listen there."""
+    try:
+        socket.create_server((host, port)).close()
+    except OSError as error:
+        raise InputError(
+            f"the coordinator's port {port} cannot be used ({error.strerror}); give another."
+        ) from None
