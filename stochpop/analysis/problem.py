@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from stochpop.core.checks import check_kind
 from stochpop.core.errors import check_choice
 from stochpop.core.tracing import refuse_tracing
-from stochpop.models.base import Model
+from stochpop.models.base import check_model
 
 
 def check_problem(model: Any, of: str, others: Any, caller: str) -> None:
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_model(model)
     check_choice("of", of, [name for name in model.quantities if name not in ("time", "memory")])
     remedy = "call it with plain numbers. The slopes of a risk come from its .sensitivities()"
     refuse_tracing((model, others), caller, remedy)

@@ -43,7 +43,10 @@ class Now:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._values:
-            raise InputError(f"this model has no now.{name}; {suggest(name, self._values)}")
+            remedy = suggest(name, self._values)
+            if name in ("juveniles", "adults"):
+                remedy = "read now.total, or give an AgeModel a maturation."
+            raise InputError(f"this model has no now.{name}; {remedy}")
         self._read.add(name)
         return self._values[name]
 
@@ -153,6 +156,13 @@ def _trace(
         raise InputError(
             f"{name} cannot be compiled ({type(error).__name__}); write it with jax.numpy in "
             "place of numpy or math, and with jnp.where in place of if, min and max."
+        ) from error
+    except TypeError as error:
+        if "Now" not in str(error):
+            raise
+        raise InputError(
+            f"{name} uses `now` as a number; make it a function of ({', '.join(arguments)}), in "
+            "that order, and read now.time or now.total."
         ) from error
 
     jaxpr, variables, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)

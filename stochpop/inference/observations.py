@@ -7,6 +7,7 @@ terms are all positive (Loader, 2000).
 
 import abc
 import math
+import zlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,8 +38,10 @@ class Observation(Checked):
         """The log-probability of a count from a population of this size."""
 
     @abc.abstractmethod
-    def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
-        """One count for each size."""
+    def sample(self, size: Any, seed: int | None = None) -> np.ndarray:
+        """One count for each size. Without a seed the sizes serve as one, so a call repeats
+        itself, and other sizes get independent errors.
+        """
 
     def _check(self, name: str, times: Vector, counts: Vector) -> None:
         """Object to counts that this law cannot give."""
@@ -58,8 +61,8 @@ class NegativeBinomial(Observation):
     def log_density(self, count: Values, size: Values) -> Values:
         return _negative_binomial(count, size, self.cv**2)
 
-    def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
-        random, excess = np.random.default_rng(seed), self.cv**2
+    def sample(self, size: Any, seed: int | None = None) -> np.ndarray:
+        random, excess = _generator(size, seed), self.cv**2
         factor = random.gamma(1 / excess, excess, np.shape(size)) if excess else 1.0
         return np.asarray(random.poisson(factor * np.asarray(size, float)), float)
 
@@ -70,7 +73,7 @@ class PoissonCounts(Observation):
     def log_density(self, count: Values, size: Values) -> Values:
         return _negative_binomial(count, size, 0.0)
 
-    def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
+    def sample(self, size: Any, seed: int | None = None) -> np.ndarray:
         return NegativeBinomial(0.0).sample(size, seed)
 
 
@@ -88,8 +91,8 @@ class LogNormal(Observation):
         density = -(error**2) / 2 - jnp.log(count * self.sigma) - _HALF_LOG_TAU
         return jnp.where(present, density, -jnp.inf)
 
-    def sample(self, size: Any, seed: Any = 0) -> np.ndarray:
-        return size * np.random.default_rng(seed).lognormal(0, self.sigma, np.shape(size))
+    def sample(self, size: Any, seed: int | None = None) -> np.ndarray:
+        return size * _generator(size, seed).lognormal(0, self.sigma, np.shape(size))
 
     def _check(self, name: str, times: Vector, counts: Vector) -> None:
         if (counts == 0).any():
@@ -97,6 +100,12 @@ class LogNormal(Observation):
                 f"{name} = 0 at time {times[counts == 0][0]:g} is not valid for LogNormal, which "
                 "never gives 0; use sp.NegativeBinomial."
             )
+
+
+def _generator(size: Any, seed: int | None) -> np.random.Generator:
+    # Rounded, so that the last digits of a simulation do not decide the draws.
+    own = zlib.crc32(np.log1p(np.asarray(size, float)).round(1).tobytes())
+    return np.random.default_rng(own if seed is None else seed)
 
 
 def _negative_binomial(count: Values, size: Values, excess: Any) -> Values:

@@ -16,7 +16,7 @@ from stochpop.ensemble.parallel.workers import in_order, workers
 from stochpop.inference.counts import SIZES, Counts
 from stochpop.inference.filtering import Inputs
 from stochpop.inference.observations import Observation
-from stochpop.models.base import Model
+from stochpop.models.base import Model, check_model
 from stochpop.models.starts import History, Start
 from stochpop.noise.base import Sum, terms_of
 from stochpop.noise.forcing import Forcing
@@ -44,7 +44,7 @@ class Series(NamedTuple):
 
 
 def arrange(model: Model, start: Any, data: Counts, observation: Any) -> list[Series]:
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_model(model)
     check_kind("data", data, Counts, "an sp.Counts, such as sp.read_counts returns")
     names = [name for name in SIZES if getattr(data, name) is not None]
     names = [name for name in names if not np.isnan(getattr(data, name)).all()]

@@ -23,6 +23,7 @@ from stochpop.core.checks import (
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import replace
 from stochpop.io.overrides import overridden
+from stochpop.io.standard import standard_experiments
 from stochpop.io.text import read_text
 from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
 from stochpop.models.age import AgeModel
@@ -67,6 +68,12 @@ def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = 
         overrides: Changes such as "model.fecundity=4", as `--set` takes them.
     """
     check_kind("overrides", overrides, (list, tuple), 'a list such as ["paths=1000"]')
+    if Path(path).suffix == ".py":
+        raise InputError(f"{path} is a script, not an experiment file; run it with python.")
+    if not Path(path).exists() and Path(path).name in standard_experiments():
+        raise InputError(
+            f"{path} does not exist; write it out with `stochpop copy {Path(path).name}`."
+        )
     text = read_text(Path(path))
     try:
         return parse_experiment(text, overrides)
@@ -85,6 +92,8 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     for key in ("model", "start", "times"):
         if key not in file:
             raise InputError(f"{key} is missing; add it, and keep plain keys above all tables.")
+    for key in file.keys() & _TABLES:
+        check_table(key, file[key])
     labels = {key: file.get(key, "") for key in ("title", "time_unit")}
     for key, label in labels.items():
         check_kind(key, label, str, "text in quotes")

@@ -36,6 +36,7 @@ VALUES: Kinds = {
     "linear": formulas.Linear,
     "log_linear": formulas.LogLinear,
     "seasonal": formulas.Seasonal,
+    "saturating": formulas.Saturating,
     "window": formulas.Window,
     "product": formulas.Product,
     "sum": formulas.Sum,

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked
 from stochpop.noise.base import Noise, check_noise, terms_of
@@ -38,3 +39,8 @@ class NoDelay(float):
 
 def mark_no_delay(maturation: Any) -> Any:
     return NoDelay() if isinstance(maturation, float) and maturation == 0 else maturation
+
+
+def check_model(model: Any) -> None:
+    fitted = "its .model or its .uncertain_model()" if hasattr(model, "uncertain_model") else ""
+    check_kind("model", model, Model, fitted or "a model such as sp.nicholson(...)")

@@ -66,16 +66,33 @@ class Seasonal(Checked):
         return self.mean * (1 + self.amplitude * jnp.cos(phase))
 
 
+class Saturating(Checked):
+    """`limit` times count / (half + count), for each count whose half is given."""
+
+    limit: Number = parameter(NON_NEGATIVE)
+    juveniles: Number = parameter(POSITIVE, default=None)
+    adults: Number = parameter(POSITIVE, default=None)
+    total: Number = parameter(POSITIVE, default=None)
+
+    def __call__(self, *arguments: Any) -> Array:
+        halves = {name: getattr(self, name) for name in ("juveniles", "adults", "total")}
+        counts = {name: _read(arguments, name) for name in halves if halves[name] is not None}
+        return self.limit * math.prod(it / (halves[name] + it) for name, it in counts.items())
+
+
 class Window(Checked):
-    """`value` between the ages and times given, and 0 elsewhere."""
+    """`value` between the ages and times given, and 0 elsewhere. A `period` repeats the times."""
 
     value: Number = parameter(FINITE)
     from_age: Number = parameter(NON_NEGATIVE, default=None)
     to_age: Number = parameter(NON_NEGATIVE, default=None)
     from_time: Number = parameter(FINITE, default=None)
     to_time: Number = parameter(FINITE, default=None)
+    period: Number = parameter(POSITIVE, default=None)
 
     def __check_init__(self) -> None:
+        if self.period is not None and (self.from_time is None or self.to_time is None):
+            raise InputError("a period needs from_time and to_time; add them, or remove it.")
         for quantity, low, high in self._bounds():
             if isinstance(low, float) and isinstance(high, float) and low >= high:
                 raise InputError(
@@ -85,6 +102,8 @@ class Window(Checked):
     def __call__(self, *arguments: Any) -> Array:
         value = self.value
         for quantity, low, high in self._bounds():
+            if quantity == "time" and self.period is not None:
+                return value * ((_read(arguments, "time") - low) % self.period < high - low)
             if low is not None:
                 value = value * (_read(arguments, quantity) >= low)
             if high is not None:
@@ -101,7 +120,10 @@ class _Combination(Checked):
     def __post_init__(self) -> None:
         check_kind("of", self.of, (list, tuple), "a list of rates")
         if not self.of or not all(map(callable, self.of)):
-            raise InputError(f"of = {self.of!r} is not valid; list rates that each have a kind.")
+            raise InputError(
+                f"of = {self.of!r} is not valid; list rates that each have a kind, with a number as "
+                '{ kind = "constant", rate = 0.1 }.'
+            )
         self.of = tuple(self.of)
 
 

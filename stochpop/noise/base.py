@@ -88,8 +88,14 @@ class Sum(Noise):
 
 
 def terms_of(noise: Noise | None) -> tuple[Term, ...]:
+    check_noise(noise)
     return () if noise is None else noise.terms
 
 
 def check_noise(noise: Any, name: str = "noise") -> None:
-    check_kind(name, noise, (Noise, type(None)), "noise such as sp.Brownian(sigma=0.2), or None")
+    check_kind(
+        name,
+        noise,
+        (Noise, type(None)),
+        "noise such as sp.Brownian(sigma=0.2), terms added with +, or None",
+    )

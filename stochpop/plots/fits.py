@@ -49,14 +49,17 @@ def simulated_counts(
     low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
     label = f"95% of {paths:,} simulations"
     ax.fill_between(time, low, high, color=BAND, alpha=0.3, linewidth=0, label=label)
-    ax.plot(time, middle, color=BAND, label="median")
-    ax.plot(time, counts[0], color=DARK, linewidth=0.9, label="one simulation")
+    ax.plot(time, middle, color=DARK, linewidth=1.8, label="median")
+    ax.plot(time, counts[0], "--", color=BAND, linewidth=0.9, label="one simulation")
     legend_above(ax)
     return ax
 
 
 def convergence(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
-    """The log-likelihood, or a free parameter, at each step of the search from each start."""
+    """The log-likelihood, or a free parameter, at each step of the search from each start.
+
+    The last steps of the best start remove the bias of the climb, and so can jump.
+    """
     _check_fit(fit)
     check_choice("name", name, ["log_likelihood", *fit.estimates])
     ax = axes(ax)

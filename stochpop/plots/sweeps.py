@@ -102,4 +102,5 @@ def _edges(values: np.ndarray) -> np.ndarray:
     if len(values) == 1:
         return values[0] + np.array([-0.5, 0.5]) * (abs(values[0]) or 1)
     extended = np.pad(values.astype(float), 1, "reflect", reflect_type="odd")
-    return (extended[1:] + extended[:-1]) / 2
+    edges = (extended[1:] + extended[:-1]) / 2
+    return edges.clip(0) if values[0] >= 0 else edges  # or an axis would show negative rates

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 from stochpop.core.checks import POSITIVE, Limit, as_fixed, check_kind
-from stochpop.core.errors import warn
-from stochpop.core.grid import Grid, Schedule, lay_out
+from stochpop.core.grid import Schedule, lay_out
 from stochpop.core.naming import declared_limits, label_draws
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
-from stochpop.core.programs import Program, trace_rates
+from stochpop.core.programs import trace_rates
 from stochpop.core.tracing import is_traced, known, replace
 from stochpop.models.age import AgeModel
-from stochpop.models.base import Model
+from stochpop.models.base import check_model
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History, Start
 from stochpop.noise.base import Sum, terms_of
@@ -23,6 +22,7 @@ from stochpop.solvers.age import setup as age_setup
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
 from stochpop.solvers.classes import setup as class_setup
+from stochpop.solvers.clock import check_clock
 from stochpop.solvers.stage import setup as stage_setup
 
 
@@ -42,7 +42,7 @@ def prepare(
     outputs: AgeOutputs = AgeOutputs(),  # noqa: B008
 ) -> Problem:
     """Call inside `precision(dtype)`."""
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_model(model)
     check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
     # Constructors check too, but eqx.tree_at and optimisers go around them.
     pending = _check(declared_limits(model) + declared_limits(start))
@@ -57,7 +57,7 @@ def prepare(
     pending += _check([limit for term in terms for limit in term._limits(grid)])
     model = replace(model, noise=Sum(tuple(term._for_run(grid, paths) for term in terms)))
     model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
-    _check_clock(model, grid)
+    check_clock(model, start, grid, schedule)
     solver: Solver | SolverChoice
     if isinstance(model, StageModel):
         solver, limits = stage_setup.set_up(model, start, grid)
@@ -78,16 +78,6 @@ def with_gradients(solver: Solver | SolverChoice, wanted: bool) -> Solver | Solv
         solver,
         is_leaf=lambda node: isinstance(node, Solver),
     )
-
-
-def _check_clock(model: Model, grid: Grid) -> None:
-    rates = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Program))
-    tick = np.spacing(grid.dtype.type(max(abs(grid.start), abs(grid.end))))
-    if tick > grid.dt / 16 and any("time" in getattr(rate, "reads", ()) for rate in rates):
-        warn(
-            f"{grid.dtype} rounds now.time to {tick:.2g} in this run, which is coarse beside "
-            f"dt = {grid.dt:g}; count time from nearer the start, or use dtype='float64'."
-        )
 
 
 def _check(limits: list[Limit]) -> list[Limit]:

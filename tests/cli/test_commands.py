@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import stochpop as sp
 from stochpop.cli.info import describe_machine
 from stochpop.cli.main import main
+from stochpop.core.programs import Now
 from stochpop.io.experiment import parse_experiment
 from tests.cases import CHECKOUT
 from tests.cli.processes import ENSEMBLE, RISK, arguments, results_here
@@ -170,3 +171,25 @@ def test_a_stable_start_is_that_of_each_point(tmp_path):
     found = results_here(tmp_path / "out", text, "--set", "paths=2", "--set", "dt=0.25")
     # At replacement, with immortal juveniles, there are 0.5 τ of them for each adult.
     np.testing.assert_allclose(found.adults_mean[:, 0], [1000 / 1.5, 1000 / 2], 1e-4)
+
+
+def test_a_recurring_season_and_an_allee_effect_in_a_file():
+    season = '{kind="window", value=2, from_time=11, to_time=13, period=12}'
+    allee = '{kind="saturating", limit=3, adults=500}'
+    change = f'model.fertility={{kind="product", of=[{season}, {allee}]}}'
+    fertility = parse_experiment(ENSEMBLE, [change]).model.fertility
+    rates = [fertility(Now({"time": time, "adults": 1000})) for time in (0.5, 1.5, 10, 23.5, 24.9)]
+    assert rates == pytest.approx([4, 0, 0, 4, 4])
+
+
+@pytest.mark.parametrize(
+    ("file", "changes", "message"),
+    [
+        ("nicholson.toml", [], "stochpop copy nicholson.toml"),
+        ("nicholson.py", [], "run it with python"),
+        (CHECKOUT / "experiments/nicholson.toml", ["fit=fit.json"], "is not a table"),
+    ],
+)
+def test_a_newcomers_mistakes_get_their_remedies(file, changes, message):
+    with pytest.raises(sp.InputError, match=message):
+        sp.read_experiment(file, overrides=changes)

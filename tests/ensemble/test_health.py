@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import stochpop as sp
+from stochpop.solvers.prepare import prepare
 from tests.cases import linear, only_noise
 
 ONE = sp.Start(adults=1)
@@ -97,3 +98,31 @@ def test_strong_noise_on_one_stage_needs_a_short_step():
     assert run(2.5).adults > 0
     with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long"):
         run(3.0)
+
+
+def in_season(now):
+    return (0.8 <= now.time % 1) & (now.time % 1 < 0.95)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "name"),
+    [
+        (sp.StageModel(0, 0, lambda now: 1.0 * in_season(now), 0), ONE, "adult_mortality"),
+        (sp.StageModel(lambda now: 1.0 * in_season(now), 0, 0, 100), ONE, "fertility"),
+        (
+            sp.AgeModel(0, lambda age, now: in_season(now) * (age > 1), 3),
+            sp.Start(density=lambda age: 1.0 * (1 < age < 2)),
+            "mortality",
+        ),
+    ],
+)
+def test_a_season_that_the_steps_miss_is_reported_and_its_remedy_works(model, start, name):
+    with pytest.warns(sp.StochpopWarning, match=f"^{name} changes too quickly .* dt = 0.25"):
+        prepare(model, start, [10], 0.25, 1, np.dtype("float32"))
+    total = sp.simulate(model, start, [10], dt=1 / 640).total[0, 0]
+    assert total == pytest.approx(2.5 if name == "fertility" else np.exp(-1.5), rel=0.015)
+
+
+def test_calendar_years_with_a_start_at_zero_are_questioned():
+    with pytest.warns(sp.StochpopWarning, match="give the start time=2025"):
+        sp.simulate(only_noise(None), ONE, [2025, 2055])

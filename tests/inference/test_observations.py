@@ -73,3 +73,10 @@ def test_resampling_gives_each_particle_its_share(seed, offset):
     children = np.bincount(resample(weights, np.float32(offset)), minlength=64)
     assert np.abs(children - 64 * weights / weights.sum()).max() < 1.001
     assert not children[weights == 0].any()
+
+
+def test_two_samples_without_a_seed_have_independent_errors():
+    seen, sizes = sp.LogNormal(0.1), np.linspace(100, 900, 2500)
+    errors = [np.log(seen.sample(each) / each) for each in (sizes, 3 * sizes)]
+    assert abs(np.corrcoef(errors)[0, 1]) < 4 / np.sqrt(len(sizes))
+    np.testing.assert_array_equal(seen.sample(sizes), seen.sample(sizes))

@@ -133,3 +133,10 @@ def test_parameters_are_found_and_replaced_by_name():
     assert sp.parameters(changed)["low"] == -0.9
     assert sp.parameters(model)["brownian2.sigma"] == 0.2
     assert sp.parameters(linear(fertility=sp.Rate(lambda now, peak: peak, peak=3)))["peak"] == 3
+
+
+def test_a_list_of_noises_and_swapped_arguments_get_their_remedies():
+    with pytest.raises(sp.InputError, match=r"added with \+"):
+        sp.AgeModel(1, 1, 3, noise=[sp.Brownian(0.1)])
+    with pytest.raises(sp.InputError, match=r"function of \(age, now\), in that order"):
+        sp.simulate(sp.AgeModel(1, lambda now, age: 0.1 * age, 3), sp.Start(newborns=1), [1])

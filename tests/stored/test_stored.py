@@ -9,7 +9,7 @@ import pytest
 
 import stochpop as sp
 from stochpop.ensemble.parallel.journal import Journal
-from tests.cli.processes import paths_done, results_here
+from tests.cli.processes import results_here
 
 FIRST = Path(__file__).parent / "1"
 
@@ -41,14 +41,14 @@ def test_a_fit_keeps_its_model_and_its_intervals():
 def test_a_checkpoint_continues(name, tmp_path, monkeypatch):
     monkeypatch.setattr("stochpop.io.results._images", lambda *_: ())
     text, folder = (FIRST / f"{name}.toml").read_text(), tmp_path / "continued"
-    expected = results_here(tmp_path / "whole", text)
+    batches, note = [], Journal.note
+    monkeypatch.setattr(Journal, "note", lambda *all_: batches.append(note(*all_)))
+    expected, whole = results_here(tmp_path / "whole", text), len(batches)
 
     folder.mkdir()
     shutil.copy(FIRST / f"{name}.checkpoint", folder / "checkpoint.bin")
-    done, reached, note = paths_done(folder), [], Journal.note
-    monkeypatch.setattr(Journal, "note", lambda *all_: (note(*all_), reached.append(all_[2].done)))
     found = results_here(folder, text)
-    assert min(reached) > done > 0
+    assert len(batches) - whole < whole
     # Splitting magnifies rounding, so on another machine its replicates are other samples.
     reach = 2 * (expected.upper - expected.lower).max().item() if name == "rare" else 0
     for variable in ["probability"] if "extinction" in text else expected.data_vars:

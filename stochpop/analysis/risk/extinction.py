@@ -174,6 +174,9 @@ def _conclude(question: Question, tally: Tally, certain_start: bool) -> Extincti
         unseen = binomial_band(0, paths)[1]
         mean_time = Estimate(duration, np.nan, float(duration * (1 - unseen)), duration)
 
+    mean_time = dataclasses.replace(
+        mean_time, lower=max(mean_time.lower, 0.0), upper=min(mean_time.upper, duration)
+    )
     curve, fine = (
         Band(*np.array(band)[:, np.searchsorted(elapsed, each)])
         for each in (question.times - question.start.time, question.fine)

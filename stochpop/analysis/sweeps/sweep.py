@@ -17,7 +17,7 @@ from stochpop.ensemble.parallel.room import check_memory
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.parallel.workers import workers
 from stochpop.ensemble.quantities import Variables
-from stochpop.models.base import Model
+from stochpop.models.base import Model, check_model
 from stochpop.noise.generator import as_key
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def sweep(
         progress: Whether to show a progress bar on standard error.
     """
     check_kind("function", function, Callable, "one such as sp.extinction, before the model")
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_model(model)
     check_kind("common_random_numbers", common_random_numbers, bool, "true or false")
     refuse_tracing((model, arguments, options), "sweep", "use jax.vmap over simulate there")
     if options.get("save_to") is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from stochpop.core.checks import POSITIVE, as_fixed, as_whole, check_kind
+from stochpop.core.checks import POSITIVE, as_fixed, as_whole
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.precision import precision
 from stochpop.core.tracing import refuse_tracing, replace
@@ -20,7 +20,7 @@ from stochpop.inference.fitting.summits import Summit, find_summit
 from stochpop.inference.likelihood import MOST_PARTICLES, conclude
 from stochpop.inference.objective import Objective, Task
 from stochpop.inference.series import Series, is_random
-from stochpop.models.base import Model
+from stochpop.models.base import Model, check_model
 from stochpop.noise.generator import as_seed
 
 _FINAL_FILTERS = 40
@@ -70,7 +70,7 @@ def fit(
     check_choice("method", method, ("particle", "trajectory"))
     particles = as_whole("particles", particles, 2, MOST_PARTICLES)
     iterations = as_whole("iterations", iterations, 1, 10**6)
-    check_kind("model", model, Model, "a model such as sp.nicholson(...)")
+    check_model(model)
     noisy = is_random(model if method == "particle" else replace(model, noise=None), start)
     if noisy and method == "trajectory":
         raise InputError("a PerPath parameter has no one trajectory; use method='particle'.")

@@ -22,7 +22,7 @@ from stochpop.inference.observations import LogNormal, NegativeBinomial, Poisson
 from stochpop.io.experiment import Experiment
 from stochpop.io.tables.censuses import read_counts
 from stochpop.io.tasks.outcome import Outcome, for_json, label_time
-from stochpop.io.vocabulary import Kinds, build, check_keys, check_table
+from stochpop.io.vocabulary import Kinds, build, check_keys
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits
 
@@ -41,7 +41,6 @@ def carry_out_fit(experiment: Experiment, home: Path, file: Path | None, progres
     for name in ("fit", "observation", "data"):
         if name not in experiment.tables:
             raise InputError(f"the experiment has no [{name}] table; add one, or use stochpop run.")
-        check_table(name, experiment.tables[name])
     table = experiment.tables["fit"]
     check_keys("fit", table, [*_PASSED_ON, "start_from_counts", "last"])
     if "free" not in table:
