@@ -11,6 +11,8 @@ import pytest
 import stochpop as sp
 from tests import cases
 
+pytestmark = pytest.mark.heavy
+
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
 

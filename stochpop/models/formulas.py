@@ -121,8 +121,8 @@ class _Combination(Checked):
         check_kind("of", self.of, (list, tuple), "a list of rates")
         if not self.of or not all(map(callable, self.of)):
             raise InputError(
-                f"of = {self.of!r} is not valid; list rates that each have a kind, with a number as "
-                '{ kind = "constant", rate = 0.1 }.'
+                f"of = {self.of!r} is not valid; list rates that each have a kind, with a number "
+                'as { kind = "constant", rate = 0.1 }.'
             )
         self.of = tuple(self.of)
 

@@ -101,7 +101,7 @@ def test_strong_noise_on_one_stage_needs_a_short_step():
 
 
 def in_season(now):
-    return (0.8 <= now.time % 1) & (now.time % 1 < 0.95)
+    return (now.time % 1 >= 0.8) & (now.time % 1 < 0.95)
 
 
 @pytest.mark.parametrize(
