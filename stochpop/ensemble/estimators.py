@@ -61,6 +61,14 @@ def estimate(moments: Moments, ranked: Ranked, quantiles: Mapping[str, float]) -
     return columns | {"quantile_tolerance": tolerance}
 
 
+def estimate_sorted(
+    moments: Moments, ordered: Float[np.ndarray, "cells paths"], quantiles: Mapping[str, float]
+) -> Columns:
+    # With check=False a path may be NaN, and a variance can overflow where no path does.
+    with np.errstate(invalid="ignore", over="ignore"):
+        return estimate(moments, lambda ranks: (ordered[:, ranks].astype(float),), quantiles)
+
+
 def estimate_exactly(
     arrays: Mapping[str, Float[Any, "paths times ..."]], quantiles: Mapping[str, float]
 ) -> Columns:
@@ -68,10 +76,9 @@ def estimate_exactly(
 
     def of_block(values: Float[np.ndarray, "cells paths"]) -> Columns:
         values.sort()
-        return estimate(Moments.of(values), lambda at: (values[:, at].astype(float),), quantiles)
+        return estimate_sorted(Moments.of(values), values, quantiles)
 
-    # With check=False a path may be NaN, and a variance can overflow where no path does.
-    with np.errstate(invalid="ignore", over="ignore"):
+    with np.errstate(invalid="ignore"):
         first, *others = map(of_block, _blocks([np.asarray(each) for each in arrays.values()]))
     if not others:
         return first

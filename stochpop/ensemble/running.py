@@ -11,21 +11,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
-from stochpop.ensemble.estimators import Columns, estimate
+from stochpop.ensemble.estimators import Columns, estimate, estimate_sorted
 from stochpop.ensemble.health import warn_of_doubts
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.folding import fold
+from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.room import check_memory
 from stochpop.ensemble.parallel.tallies import Extremes, Moments, Sum, Tally
 from stochpop.ensemble.parallel.workers import workers
 from stochpop.ensemble.quantities import of_population
 from stochpop.ensemble.record import Record
-from stochpop.ensemble.simulation import Simulation
+from stochpop.ensemble.simulation import Results, Simulation
 from stochpop.ensemble.statistics import Statistics
 from stochpop.noise.generator import Stream
+from stochpop.solvers.base import Readings
 
 _BATCH_PATHS, _BATCH_STEPS = 2**15, 2**26
 
@@ -52,10 +54,7 @@ def run_and_sum_up(
         sizes = np.diff(np.r_[: len(numbers) : chunks.size, len(numbers)])
         health = jax.tree.map(lambda each: each.ravel()[: len(numbers)], health)
         tally, ends = health.tally(grid, numbers), ends[: len(sizes)]
-        moments = (
-            Moments(size, centre, scale, np.array(powers))
-            for size, (centre, scale, *powers) in zip(sizes, sums.astype(float), strict=False)
-        )
+        moments = (_as_moments(*each) for each in zip(sizes, sums, strict=False))
         return tally | {
             "moments": functools.reduce(Moments.merged, moments),
             "counts": Sum(counts.astype(np.int64)),
@@ -95,6 +94,45 @@ def run_and_sum_up(
     return Statistics(chunks.paths, _estimate(tally, bins, quantiles), first_path, plan.labels)
 
 
+def plan_statistics(plan: Simulation, quantiles: Mapping[str, float]) -> Job:
+    """For the points of a sweep, whose paths are few enough to be sorted."""
+
+    def finish(reduced: PyTree, paths: range) -> Statistics:
+        values, sums, first_path, health = reduced
+        warn_of_doubts(health.tally(plan.solver.grid), plan.solver.grid)
+        columns = estimate_sorted(_as_moments(len(paths), sums), np.sort(values), quantiles)
+        return Statistics(len(paths), columns, of_population(first_path), plan.labels)
+
+    return Job(plan.kernel, plan.solver, plan.chunks, finish, lambda it: it, _reduce_point)
+
+
+def _reduce_point(results: Results) -> PyTree:
+    (readings, health), values = results, _cells(results[0])
+    first_path = {name: rows[..., 0] for name, rows in of_population(readings).items()}
+    return values, _power_sums(values, jnp.ones(values.shape[1], bool)), first_path, health
+
+
+def _cells(readings: Readings) -> Float[Array, "cells paths"]:
+    return jnp.concatenate(
+        [it.reshape(-1, it.shape[-1]) for it in of_population(readings).values()]
+    )
+
+
+def _power_sums(values: Float[Array, "cells paths"], counted: Array) -> Float[Array, "6 cells"]:
+    """The fields of `Moments`. Only a chunk is summed in the run's precision, so nothing drifts."""
+    least = values.min(1)
+    scale = jnp.maximum(values.max(1) - least, jnp.finfo(values.dtype).tiny * 2**24)
+    scaled = jnp.where(counted, (values - least[:, None]) / scale[:, None], 0)
+    centre = least + scale * (scaled.sum(1) / counted.sum().astype(values.dtype))
+    scaled = jnp.where(counted, (values - centre[:, None]) / scale[:, None], 0)
+    return jnp.stack([centre, scale, *((scaled**power).sum(1) for power in range(1, 5))])
+
+
+def _as_moments(count: int, sums: Float[np.ndarray, "6 cells"]) -> Moments:
+    sums = sums.astype(float)
+    return Moments(np.int64(count), sums[0], sums[1], sums[2:])
+
+
 def _sum_up(
     kernel: Record,
     solver: PyTree,
@@ -109,18 +147,11 @@ def _sum_up(
     @jax.jit  # so that it is traced once
     def run(chunk: Array) -> tuple[Array, PyTree]:
         readings, health = kernel(solver, Stream(key, numbers[chunk]))
-        values = jnp.concatenate([it.reshape(-1, size) for it in of_population(readings).values()])
+        values = _cells(readings)
         counted = chunk * size + jnp.arange(size) < count
         places = jnp.where(counted, bins.places(values), BINS)
-        # Only a chunk is summed in the run's precision, so rounding does not build up.
-        least, greatest = values.min(1), values.max(1)
-        scale = jnp.maximum(greatest - least, jnp.finfo(values.dtype).tiny * 2**24)
-        scaled = jnp.where(counted, (values - least[:, None]) / scale[:, None], 0)
-        centre = least + scale * (scaled.sum(1) / counted.sum().astype(values.dtype))
-        scaled = jnp.where(counted, (values - centre[:, None]) / scale[:, None], 0)
-        sums = jnp.stack([centre, scale, *((scaled**power).sum(1) for power in range(1, 5))])
-        ends = jnp.stack([least, jnp.where(values > 0, values, jnp.inf).min(1), greatest])
-        return places, (sums, ends, health, values[:, 0])
+        ends = [values.min(1), jnp.where(values > 0, values, jnp.inf).min(1), values.max(1)]
+        return places, (_power_sums(values, counted), jnp.stack(ends), health, values[:, 0])
 
     def add(chunk: Array, carry: PyTree) -> PyTree:
         places, found = run(chunk)

@@ -1,7 +1,6 @@
 """What `simulate` and `summarise` are asked, checked and made ready to run."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,9 @@ from stochpop.ensemble.health import Health, warn_of_doubts
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.room import check_memory
 from stochpop.ensemble.parallel.workers import on_cpu, workers
-from stochpop.ensemble.quantities import Variables, labels_of, of_population
+from stochpop.ensemble.quantities import Variables, labels_of
 from stochpop.ensemble.record import Record
 from stochpop.ensemble.run import Run
-from stochpop.ensemble.statistics import Statistics, statistics_of
 from stochpop.noise.generator import MOST_PATHS
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Readings, Solver, SolverChoice
@@ -73,13 +71,6 @@ class Simulation:
         return f"{self.chunks.paths:,} paths at {len(self.kernel.schedule.times):,} times"
 
     def as_run(self, results: Results, check: bool = True) -> Run:
-        failure_time = results[1].failure_time(self.solver.grid)
-        return Run._of(self._by_path(results, check) | {"failure_time": failure_time}, self.labels)
-
-    def as_statistics(self, results: Results, quantiles: Mapping[str, float]) -> Statistics:
-        return statistics_of(of_population(self._by_path(results, True)), self.labels, quantiles)
-
-    def _by_path(self, results: Results, check: bool) -> dict[str, Any]:
         (readings, health), grid = results, self.solver.grid
 
         def audit(evidence: tuple[Health, list[np.ndarray]]) -> None:
@@ -89,4 +80,5 @@ class Simulation:
         if check:
             readings = audited(readings, audit, (health, [limit.value for limit in self.pending]))
         # These are views with the paths adjacent, so NumPy sums over them pairwise.
-        return {name: it.transpose(-1, *range(it.ndim - 1)) for name, it in readings.items()}
+        arrays = {name: it.transpose(-1, *range(it.ndim - 1)) for name, it in readings.items()}
+        return Run._of(arrays | {"failure_time": health.failure_time(grid)}, self.labels)

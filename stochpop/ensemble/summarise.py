@@ -47,7 +47,7 @@ def summarise(
         if not is_kept(plan):
             return run_and_sum_up(plan, key, levels, progress)
         results = map_paths(plan.kernel, plan.solver, key, plan.chunks, progress)
-    return plan.as_statistics(results, levels)
+    return plan.as_run(results)._statistics(levels)
 
 
 def is_kept(plan: Simulation) -> bool:

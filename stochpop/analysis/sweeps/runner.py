@@ -28,6 +28,7 @@ from stochpop.core.precision import precision
 from stochpop.ensemble.estimators import with_levels
 from stochpop.ensemble.parallel.jobs import Job, at_points
 from stochpop.ensemble.quantities import Variables
+from stochpop.ensemble.running import plan_statistics
 from stochpop.ensemble.simulate import simulate
 from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.summarise import is_kept, summarise
@@ -156,14 +157,12 @@ class Runner:
 
 def _plan_simulation(arguments: dict[str, Any]) -> Job | None:
     plan = Simulation.of(**arguments)
-
-    def finish(results: Any) -> Any:
-        if "quantiles" in arguments:
-            return plan.as_statistics(results, with_levels(arguments["quantiles"]))
-        return plan.as_run(results, arguments["check"])
-
-    job = Job(plan.kernel, plan.solver, plan.chunks, lambda results, _: results, finish)
-    return job if is_kept(plan) else None
+    if not is_kept(plan):
+        return None
+    if "quantiles" in arguments:
+        return plan_statistics(plan, with_levels(arguments["quantiles"]))
+    finish = functools.partial(plan.as_run, check=arguments["check"])
+    return Job(plan.kernel, plan.solver, plan.chunks, lambda results, _: results, finish)
 
 
 _PLANS: dict[Any, Callable[[dict[str, Any]], Job | None]] = {

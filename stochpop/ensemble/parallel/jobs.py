@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from stochpop.core.parameters import PerPoint
 from stochpop.ensemble.parallel.chunks import Chunks, best_size, side_by_side, tuned
-from stochpop.ensemble.parallel.mapping import Kernel, fold_paths, in_one_program
+from stochpop.ensemble.parallel.mapping import Kernel, fold_paths, in_one_program, stacked
 
 _LANES = 16  # of a CPU's widest vectors
+_CALL_POINTS, _CALL_RESULTS = 8, 2**21  # over which the cost of a call into XLA is spread
 
 
 class Job(NamedTuple):
@@ -23,6 +25,7 @@ class Job(NamedTuple):
     chunks: Chunks
     condense: Callable[[PyTree, range], Any]  # the results of some paths
     finish: Callable[[Any], Any]  # from all that was condensed
+    reduce: Callable[[PyTree], PyTree] | None = None  # on the device, all results of a point
 
     def run(self, key: Any, progress: bool = False) -> Any:
         """`condense` must give tallies."""
@@ -45,33 +48,38 @@ def at_points(
     width: int,
 ) -> Iterator[PyTree]:
     """The kernel's results at each point, of which `width` are run side by side."""
-    paths = job.chunks.paths
-    parts = -(-paths // best_size(job.chunks.footprint, job.chunks.results))
+    paths, results = job.chunks.paths, job.chunks.results
+    parts = -(-paths // best_size(job.chunks.footprint, results))
     chunks = dataclasses.replace(job.chunks, size=-(-paths // (parts * _LANES)) * _LANES)
-    for first in range(0, len(keys), width):
-        rows = np.minimum(np.arange(first, first + width), len(keys) - 1)
-        chosen = {name: each[rows] for name, each in values.items()}
-        found = tuned(_run_points)((job.kernel, chunks), job.inputs, chosen, keys[rows])
+    most = width if width > 1 else max(min(_CALL_RESULTS // (paths * results), _CALL_POINTS), 1)
+    program = (job.kernel, chunks, job.reduce, width > 1)
+    for first in range(0, len(keys), most):
+        rows = np.minimum(np.arange(first, first + most), len(keys) - 1)
+        points = ({name: each[rows] for name, each in values.items()}, keys[rows])
+        count = min(most, len(keys) - first)
+        found = tuned(_run_points)(program, job.inputs, points, count)
         leaves, structure = jax.tree.flatten(found)
         leaves = [np.asarray(leaf) for leaf in leaves]
-        for row in range(min(width, len(keys) - first)):
+        for row in range(count):
             yield jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
 
 
 def _run_points(
-    program: tuple[Kernel, Chunks], inputs: PyTree, values: dict[str, Array], keys: Array
+    program: tuple[Kernel, Chunks, Any, bool], inputs: PyTree, points: PyTree, count: Array
 ) -> PyTree:
-    def at_point(values: dict[str, Array], key: Array) -> PyTree:
+    kernel, chunks, reduce, together = program
+
+    def at_point(row: Array) -> PyTree:
+        values, key = jax.tree.map(lambda each: each[row], points)
+
         def place(node: Any) -> Any:
             return values[node.name].astype(node.source.dtype) if _is_swept(node) else node
 
-        return in_one_program(jax.tree.map(place, inputs, is_leaf=_is_swept), key, *program)
+        found = in_one_program(jax.tree.map(place, inputs, is_leaf=_is_swept), key, kernel, chunks)
+        return found if reduce is None else reduce(found)
 
-    if len(keys) > 1:
-        return jax.vmap(at_point)(values, keys)
-    # Under vmap both sides of every branch would run.
-    one = at_point(*jax.tree.map(lambda each: each[0], (values, keys)))
-    return jax.tree.map(lambda each: each[None], one)
+    most = len(points[1])
+    return jax.vmap(at_point)(jnp.arange(most)) if together else stacked(at_point, count, most)
 
 
 def _is_swept(node: Any) -> bool:

@@ -77,6 +77,18 @@ def result_shapes(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> P
     )
 
 
+def stacked(function: Callable[[Array], PyTree], count: Array, most: int) -> PyTree:
+    """Rows 0 to `count` - 1 of `most`, one after another. Another count does not compile again."""
+    function = jax.jit(function)  # so that it is traced once
+
+    def fill(row: Array, rows: PyTree) -> PyTree:
+        return jax.tree.map(lambda whole, part: whole.at[row].set(part), rows, function(row))
+
+    shapes = function.eval_shape(count)
+    blank = jax.tree.map(lambda each: jnp.zeros((most, *each.shape), each.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill, blank)
+
+
 def _run_chunk(
     kernel: Kernel, size: int, inputs: PyTree, key: Array, span: Any, chunk: Any
 ) -> PyTree:
