@@ -97,13 +97,13 @@ def run_and_sum_up(
 def plan_statistics(plan: Simulation, quantiles: Mapping[str, float]) -> Job:
     """For the points of a sweep, whose paths are few enough to be sorted."""
 
-    def finish(reduced: PyTree, paths: range) -> Statistics:
+    def condense(reduced: PyTree, paths: range) -> Statistics:
         values, sums, first_path, health = reduced
         warn_of_doubts(health.tally(plan.solver.grid), plan.solver.grid)
         columns = estimate_sorted(_as_moments(len(paths), sums), np.sort(values), quantiles)
         return Statistics(len(paths), columns, of_population(first_path), plan.labels)
 
-    return Job(plan.kernel, plan.solver, plan.chunks, finish, lambda it: it, _reduce_point)
+    return Job(plan.kernel, plan.solver, plan.chunks, condense, lambda it: it, _reduce_point)
 
 
 def _reduce_point(results: Results) -> PyTree:

@@ -33,7 +33,13 @@ FOLDER = "paths"  # within a folder of results
 
 
 def save_paths(
-    plan: Simulation, key: Any, folder: Path, progress: bool, check: bool, overwrite: bool = False
+    plan: Simulation,
+    key: Any,
+    folder: Path,
+    progress: bool,
+    *,
+    check: bool = True,
+    overwrite: bool = False,
 ) -> Run:
     grid, paths = plan.solver.grid, plan.chunks.paths
     readings, _ = result_shapes(plan.kernel, plan.solver, key, plan.chunks)

@@ -64,7 +64,7 @@ def simulate(
         if save_to is not None:
             check_kind("save_to", save_to, (str, os.PathLike), "the name of a folder")
             refuse_tracing((plan.solver, seed), "save_to", "leave it out")
-            return save_paths(plan, as_key(seed), Path(save_to), progress, check)
+            return save_paths(plan, as_key(seed), Path(save_to), progress, check=check)
         if not is_compiling():  # where the compiler drops what the caller does not use
             remedy = "use sp.summarise for their statistics, or save_to= to write them to disk"
             check_memory(plan.size, plan.request, remedy)

@@ -57,8 +57,8 @@ def resumable(
         entries = {
             place: Entry._make([*progress[place], tally]) for place, tally in tallies.items()
         }
-        with assigned(current_journal, Journal(entries, save, interval)) as journal:
-            assert journal is not None
+        journal = Journal(entries, save, interval)
+        with assigned(current_journal, journal):
             try:
                 yield progress is not None
             except BaseException as error:

@@ -26,9 +26,8 @@ from stochpop.ensemble.parallel.tallies import Tally, merge
 from stochpop.ensemble.parallel.workers import in_order
 
 Work = Callable[[range], Tally]
-Progress = Generator[
-    tuple[int, Tally], None, None
-]  # how many items are done, and the tally of the latest
+# How many items are done, and the tally of the latest of them.
+Progress = Generator[tuple[int, Tally], None, None]
 
 _LONGEST_ROUND = 30.0  # seconds between exchanges
 

@@ -63,7 +63,8 @@ class EnsembleTask:
         with precision(options["dtype"]) as dtype:
             plan = Simulation.of(*problem, **options | {"dtype": dtype})
             if self.save_paths:
-                save_paths(plan, as_key(options["seed"]), folder / FOLDER, progress, True, True)
+                key = as_key(options["seed"])
+                save_paths(plan, key, folder / FOLDER, progress, overwrite=True)
         if is_kept(plan):
             run = simulate(*problem, **options, progress=progress)
             statistics = run._statistics(self.levels)
