@@ -45,8 +45,7 @@ def set_up(extras):
 def main(arguments):
     if arguments[:1] == ["test"]:
         set_up("[test]")
-        command = [str(PYTHON), "-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal"]
-        command += arguments[1:]
+        command = [str(PYTHON), "-m", "pytest", "-q", "-n", "auto", *arguments[1:]]
         return subprocess.call(command, cwd=str(CHECKOUT))
     set_up("")
     return subprocess.call([str(PYTHON), "-m", "stochpop", *arguments])

@@ -3,11 +3,10 @@ import os
 from importlib import metadata
 
 # Both must be set before NumPy and JAX load. Each worker has one core, and most of a test's time
-# is compilation, which JAX 0.10 does much faster with its older code generator and less tuning.
+# is compilation, which the older code generator of JAX 0.10 does in half the time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if metadata.version("jaxlib").startswith("0.10."):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import matplotlib
 from hypothesis import settings

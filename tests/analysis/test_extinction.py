@@ -109,6 +109,7 @@ def test_jumps_within_a_step_count_and_their_rate_has_a_slope():
         assert abs(slope["slope"] - 0.25 * np.exp(-rate / 4)) < 4 * slope["error"] < 0.05
 
 
+@pytest.mark.heavy
 def test_mixed_noise_gives_one_answer_at_any_step():
     sizes = sp.distributions.Uniform(-0.7, 0.0)
     noise = sp.Brownian(0.2) + sp.Brownian(0.2) + sp.Poisson(0.3, sizes) + sp.Poisson(0.4, 0.5)
@@ -174,6 +175,7 @@ def test_splitting_keeps_each_paths_parameters():
     assert risk.upper < 2 * risk.lower
 
 
+@pytest.mark.heavy
 def test_splitting_agrees_with_counting_for_cycles_and_catastrophes():
     model = cases.nicholson(sp.Brownian(0.1) + sp.Poisson(0.05, -0.5))
     counted, split = (

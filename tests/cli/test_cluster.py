@@ -72,6 +72,7 @@ def test_two_tasks_of_slurm_give_the_statistics_of_one_process(tmp_path):
     assert_same(sp.load_results(tmp_path / "two"), alone, exact=["_q", "median"])
 
 
+@pytest.mark.heavy
 def test_after_a_lost_worker_the_same_commands_give_the_counts_of_one_process(tmp_path):
     folder = tmp_path / "two"
     command = arguments(folder, RISK, "--checkpoint-every", 0)
@@ -112,6 +113,7 @@ sys.exit()
 """
 
 
+@pytest.mark.heavy
 def test_a_script_shares_its_work_and_its_errors(tmp_path):
     coordinator, folder = f"127.0.0.1:{free_port()}", str(tmp_path / "paths")
     with (

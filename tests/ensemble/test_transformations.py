@@ -13,6 +13,7 @@ from tests.cases import CANNIBALISM_START, assert_gradient, cannibalism, linear,
 TIMES = [4.0, 9.1]
 
 
+@pytest.mark.heavy
 def test_gradients_reach_every_rate_the_noise_the_start_and_the_maturation():
     def final(values):
         noise = sp.Brownian(values[7], on="adults") + sp.Poisson(0.3, values[8])
@@ -51,6 +52,7 @@ def test_maturation_gradient_is_that_of_the_equation_even_on_a_node():
     assert float(jax.grad(final)(15.0, 0.0625)) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.heavy
 def test_jit_and_vmap_over_maturation_and_seed_give_the_plain_result():
     def final(maturation, seed):
         model = cannibalism(sp.Brownian(0.2), maturation=maturation, benefit=0, fecundity=1)
@@ -61,6 +63,7 @@ def test_jit_and_vmap_over_maturation_and_seed_give_the_plain_result():
     np.testing.assert_allclose(jax.jit(jax.vmap(final))(maturations, seeds), plain, rtol=2e-5)
 
 
+@pytest.mark.heavy
 def test_every_way_of_differentiating_many_chunks_agrees():
     def final(model):
         return sp.simulate(model, sp.Start(30, 10), [5], paths=200, chunk_size=64).adults.mean()

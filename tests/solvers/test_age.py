@@ -105,6 +105,7 @@ def test_lefebvres_fourth_case():
     "noise", [sp.Brownian(0.2), sp.Poisson(0.1, -0.5)], ids=["brownian", "poisson"]
 )
 @pytest.mark.parametrize("name", ["nicholson", "cannibalism"])
+@pytest.mark.heavy
 def test_two_stage_rates_give_the_stage_model_path_by_path(name, noise):
     stages = getattr(cases, name)(noise)
     start = getattr(cases, f"{name.upper()}_START")
@@ -177,6 +178,7 @@ def test_nobody_vanishes_at_the_maximum_age_and_a_changing_rate_there_warns():
         sp.simulate(sp.AgeModel(0, lambda age, now: 0.1 * age, 1.1), EXPONENTIAL, [0, 5])
 
 
+@pytest.mark.heavy
 def test_the_fast_solver_agrees_with_the_plain_one(monkeypatch):
     model = sp.AgeModel(
         lambda age, now: (
@@ -251,6 +253,7 @@ def test_a_history_of_births_is_aged_into_the_start():
 
 
 @pytest.mark.parametrize("migration", [None, 0.3], ids=["fast", "plain"])
+@pytest.mark.heavy
 def test_gradients_reach_rates_noise_start_and_threshold_ages(migration):
     def final(values):
         model = sp.AgeModel(
