@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from stochpop.core.errors import InputError, check_choice
 from stochpop.plots.style import BAND, COLOUR_MAP, DARK, axes, legend_above
@@ -32,6 +34,8 @@ def heat_map(
         bar.add_lines(ax.contour(across, up, shown, [0], colors="white", linewidths=1.2))
     ax.set(xlabel=_spaced(values.dims[0]), ylabel=_spaced(values.dims[1]))
     ax.set(xscale=_scale(across), yscale=_scale(up))
+    _tick(ax.xaxis, across)
+    _tick(ax.yaxis, up)
     return ax
 
 
@@ -57,6 +61,7 @@ def response_curve(
     )
     ax.set(xlabel=_spaced(name), ylabel=_label(values))
     ax.set(xscale=_scale(across), yscale="log" if log else "linear")
+    _tick(ax.xaxis, across)
     legend_above(ax)
     return ax
 
@@ -93,6 +98,14 @@ def _scale(values: np.ndarray) -> str:
     if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return "linear"
     return "log" if np.allclose(values[1:] / values[:-1], values[1] / values[0], 0.2) else "linear"
+
+
+def _tick(axis: Axis, values: np.ndarray) -> None:
+    """Over less than two decades, Matplotlib's own labels run into each other."""
+    if _scale(values) == "log" and values[-1] < 100 * values[0]:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
