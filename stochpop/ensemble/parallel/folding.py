@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from tqdm.auto import tqdm
 
 from stochpop.core.context import assigned
+from stochpop.core.progress import progress_bar
 from stochpop.ensemble.parallel.cluster import (
     Cluster,
     current_cluster,
@@ -37,7 +37,7 @@ def fold(
     items: int,
     batch: int | None,
     identity: PyTree,
-    progress: bool = False,
+    progress: bool | None = False,
     unit: str = "paths",
 ) -> Tally:
     """The merged tallies of items 0 to `items` - 1, merged in their order.
@@ -59,12 +59,11 @@ def fold(
     else:
         seconds = min(journal.interval, _LONGEST_ROUND) if journal else _LONGEST_ROUND
         steps = _shared(work, range(done, items), batch, group, _digest(items, identity), seconds)
-    shown = progress and is_first() and done < items
-    bar = tqdm(total=items, initial=done, unit=f" {unit}", unit_scale=True, disable=not shown)
-    with bar, contextlib.closing(steps):
+    shown = progress if is_first() and done < items else False
+    with progress_bar(shown, "running", unit, items, done) as bar, contextlib.closing(steps):
         for reached, latest in steps:
             tally = merge(tally, latest)
-            bar.update(reached - bar.n)
+            bar.update(reached - bar.done)
             if journal:
                 journal.note(place, Entry(items, reached, tally))
     return tally
