@@ -36,7 +36,7 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
     from stochpop.io.checkpoint import resumable
     from stochpop.io.experiment import read_experiment
     from stochpop.io.results import write_results
-    from stochpop.io.tasks.choice import carry_out
+    from stochpop.tasks.choice import carry_out
 
     experiment, folder = read_experiment(options.experiment, overrides=options.set), options.out
     keeping = (options.checkpoint_every, options.restart, options.overwrite)
@@ -53,7 +53,7 @@ def fit(options: Namespace) -> Report:
     from stochpop.core.folders import claimed
     from stochpop.io.experiment import read_experiment
     from stochpop.io.results import CHECKPOINT, check_no_results, write_results
-    from stochpop.io.tasks.fit import carry_out_fit
+    from stochpop.tasks.fit import carry_out_fit
 
     experiment, folder = read_experiment(options.experiment, overrides=options.set), options.out
     with claimed(folder):

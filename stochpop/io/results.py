@@ -17,7 +17,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.files import PARTIAL, write_file, writing
 from stochpop.core.versions import versions
 from stochpop.ensemble import saved
-from stochpop.io.tasks.outcome import Outcome
+from stochpop.io.outcome import Outcome
 
 FORMAT = 1
 CHECKPOINT = "checkpoint.bin"

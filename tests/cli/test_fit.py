@@ -6,7 +6,7 @@ import pytest
 
 import stochpop as sp
 from stochpop.cli.main import main
-from stochpop.io.tasks.fit import _starts
+from stochpop.tasks.fit import _starts
 from tests.cases import CHECKOUT, real_data
 
 DECAY = """

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from stochpop.core.errors import InputError
 from stochpop.io.experiment import Experiment
-from stochpop.io.tasks.ensemble import EnsembleTask
-from stochpop.io.tasks.outcome import Outcome
-from stochpop.io.tasks.risks import ExtinctionTask, PersistenceTask
-from stochpop.io.tasks.sweep import carry_out_sweep
+from stochpop.io.outcome import Outcome
 from stochpop.io.vocabulary import call
+from stochpop.tasks.ensemble import EnsembleTask
+from stochpop.tasks.risks import ExtinctionTask, PersistenceTask
+from stochpop.tasks.sweep import carry_out_sweep
 
 # A task's fields are the keys of its table.
 _TASKS = {"output": EnsembleTask, "extinction": ExtinctionTask, "persistence": PersistenceTask}

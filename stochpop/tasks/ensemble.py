@@ -17,10 +17,10 @@ from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics
 from stochpop.ensemble.summarise import is_kept, summarise
 from stochpop.io.experiment import Experiment, read_series
-from stochpop.io.tasks.outcome import Outcome, for_json, label_time, with_unit
-from stochpop.io.tasks.sweep import Repeated
+from stochpop.io.outcome import Outcome, for_json, label_time, with_unit
 from stochpop.noise.generator import as_key
 from stochpop.plots.ensembles import age_profile, age_time_map, fan_chart
+from stochpop.tasks.sweep import Repeated
 
 _DEFAULTS = {key: summarise.__kwdefaults__[key] for key in ("paths", "dt", "dtype")}  # type: ignore[index]
 

@@ -20,8 +20,8 @@ from stochpop.inference.fitting.saving import fit_to_json
 from stochpop.inference.likelihood import LogLikelihood, log_likelihood
 from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
 from stochpop.io.experiment import Experiment
+from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.tables.censuses import read_counts
-from stochpop.io.tasks.outcome import Outcome, for_json, label_time
 from stochpop.io.vocabulary import Kinds, build, check_keys
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits

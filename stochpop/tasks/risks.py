@@ -17,10 +17,10 @@ from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
-from stochpop.io.tasks.outcome import Outcome, for_json, label_time
-from stochpop.io.tasks.sweep import Repeated
+from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.models.age import has_migration
 from stochpop.plots.risks import long_run_distribution, risk_curve
+from stochpop.tasks.sweep import Repeated
 
 
 @dataclasses.dataclass

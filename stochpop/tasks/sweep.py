@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from stochpop.analysis.sweeps.sweep import sweep
 from stochpop.core.printing import plain
 from stochpop.io.experiment import Experiment, read_series, read_start
-from stochpop.io.tasks.outcome import Outcome, for_json
+from stochpop.io.outcome import Outcome, for_json
 from stochpop.io.vocabulary import call, check_table
 from stochpop.plots.sweeps import heat_map, response_curve
 
