@@ -10,7 +10,7 @@ from stochpop.core.errors import warn
 from stochpop.core.printing import in_bytes
 from stochpop.core.versions import versions
 from stochpop.ensemble.parallel.chunks import backend
-from stochpop.ensemble.parallel.room import free_memory
+from stochpop.ensemble.parallel.memory import free_memory
 from stochpop.ensemble.parallel.workers import cores, devices
 
 _PCI = Path("/sys/bus/pci/devices")

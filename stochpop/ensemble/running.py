@@ -19,7 +19,7 @@ from stochpop.ensemble.health import warn_of_doubts
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.jobs import Job
-from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.parallel.tallies import Extremes, Moments, Sum, Tally
 from stochpop.ensemble.parallel.workers import workers
 from stochpop.ensemble.quantities import of_population

@@ -21,7 +21,7 @@ from stochpop.ensemble.health import warn_of_doubts
 from stochpop.ensemble.parallel.cluster import from_first
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.mapping import fold_paths, result_shapes
-from stochpop.ensemble.parallel.room import check_disk
+from stochpop.ensemble.parallel.memory import check_disk
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
 from stochpop.ensemble.run import Run

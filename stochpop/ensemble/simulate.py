@@ -9,7 +9,7 @@ from stochpop.core.checks import check_kind
 from stochpop.core.precision import precision
 from stochpop.core.tracing import is_compiling, refuse_tracing
 from stochpop.ensemble.parallel.mapping import map_paths
-from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.run import Run
 from stochpop.ensemble.saved import save_paths
 from stochpop.ensemble.simulation import Simulation

@@ -9,7 +9,7 @@ from stochpop.core.checks import Limit, as_whole, check_limits
 from stochpop.core.tracing import audited
 from stochpop.ensemble.health import Health, warn_of_doubts
 from stochpop.ensemble.parallel.chunks import Chunks
-from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.parallel.workers import on_cpu, workers
 from stochpop.ensemble.quantities import Variables, labels_of
 from stochpop.ensemble.record import Record

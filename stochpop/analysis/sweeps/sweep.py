@@ -13,7 +13,7 @@ from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.tracing import refuse_tracing
 from stochpop.ensemble.parallel.folding import fold
-from stochpop.ensemble.parallel.room import check_memory
+from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.parallel.workers import workers
 from stochpop.ensemble.quantities import Variables
