@@ -6,6 +6,7 @@ A number's full name is its way down the model, such as `noise.brownian.sigma` o
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Parameter(NamedTuple):
     parts: Parts
     value: Any  # a number, an array, a `PerPath` or a `Distribution`
     declared: Declaration
+    is_default: bool = False  # whether it is a field that holds its default
 
 
 def parameters_of(tree: Any) -> dict[str, Parameter]:
@@ -138,12 +140,20 @@ def _visit_fields(node: Any, parts: Parts, change: Callable[[Parameter], Any]) -
             getattr(node, field.name),
             parts if field.name in _UNNAMED else (*parts, field.name),
             field.metadata.get("declared", field.metadata.get("entries", _UNDECLARED)),
-            change,
+            functools.partial(_noting_default, change, getattr(node, field.name), field.default),
         )
         for field in dataclasses.fields(node)
         if not field.metadata.get("static")
     }
     return replace(node, **changes)
+
+
+def _noting_default(
+    change: Callable[[Parameter], Any], value: object, default: object, parameter: Parameter
+) -> Any:
+    if isinstance(value, float) and isinstance(default, (int, float)) and value == default:
+        parameter = parameter._replace(is_default=True)
+    return change(parameter)
 
 
 def labels(items: Any) -> list[str]:

@@ -6,7 +6,7 @@ the filter, which is slow to compile, is shared by all fits of one shape.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +24,10 @@ from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
 from stochpop.inference.likelihood import run_filter, run_filters
 from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
+from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
+
+Starts = Start | History | Mapping[Hashable, Start | History]
 
 # Forgetting this fast trades a bias, which the last stage of a fit removes, for far less noise.
 _DISCOUNT = 0.7
@@ -112,7 +115,7 @@ class Objective:
 
         return np.array(on_all_cores(one, zip(points, self.reserve(len(points)), strict=True)))
 
-    def slope(self, point: Point, run: int = 0, share: float = 1.0) -> tuple[float, Point]:
+    def gradient(self, point: Point, run: int = 0, share: float = 1.0) -> tuple[float, Point]:
         """The value and the gradient, from the earliest `share` of the counts."""
         compiled, total, slopes = tuned(_differentiate), 0.0, []
         for number, (kernel, inputs, counts) in enumerate(self._jobs(point)):

@@ -11,7 +11,6 @@ from scipy import optimize, stats
 
 import stochpop as sp
 from stochpop.inference.coordinates import Coordinate
-from stochpop.inference.fitting import saving
 from tests import cases
 from tests.inference import kalman
 
@@ -109,30 +108,6 @@ def test_saving(fit, tmp_path):
         path.write_text(damaged)
         with pytest.raises(sp.InputError, match=message):
             sp.load_fit(path)
-
-
-def test_the_names_in_saved_fits_are_kept():
-    """They come from private modules, so a rename would make old files unreadable."""
-    saved = {
-        "base": "Sum",
-        "brownian": "Brownian",
-        "poisson": "Poisson",
-        "path": "NoisePath",
-        "recruitment": "GammaRecruitment",
-        "distributions": "Empirical Exponential LogNormal Normal Uniform",
-        "parameters": "PerPath",
-        "stage": "StageModel",
-        "age": "AgeModel",
-        "classes": "ByClass ClassModel",
-        "named": "Eaten Fed Ricker",
-        "formulas": "Linear LogLinear Product Seasonal Sum Window",
-        "kernels": "Gamma Tabulated",
-        "laws": "Constant GammaWeibull Gompertz Makeham Piecewise Siler Weibull",
-        "starts": "History Start",
-        "observations": "LogNormal NegativeBinomial PoissonCounts",
-    }
-    names = {f"{module}.{name}" for module, kinds in saved.items() for name in kinds.split()}
-    assert names - saving._types().keys() == set()
 
 
 def test_a_figure_of_the_wrong_result_is_refused(fit):

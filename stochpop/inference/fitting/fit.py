@@ -11,12 +11,13 @@ from stochpop.core.checks import POSITIVE, as_fixed, as_whole
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.precision import precision
 from stochpop.core.tracing import refuse_tracing, replace
+from stochpop.inference.coordinates import Point
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filtered
-from stochpop.inference.fitting.climbing import Climb, climb
+from stochpop.inference.fitting.ascent import Ascent, ascend
+from stochpop.inference.fitting.optimum import Optimum, find_optimum
 from stochpop.inference.fitting.profiles import higher_point, profile_doubtful, unidentified
 from stochpop.inference.fitting.result import Fit
-from stochpop.inference.fitting.summits import Summit, find_summit
 from stochpop.inference.likelihood import MOST_PARTICLES, conclude
 from stochpop.inference.objective import Objective, Task
 from stochpop.inference.series import Series, is_random
@@ -98,33 +99,33 @@ def _check_kinds(task: Task) -> None:
 
 def _search(objective: Objective, starts: int, iterations: int, asked: list[int], bar: Any) -> Fit:
     task, random = objective.task, np.random.default_rng(objective.task.seed)
-    climbs = climb(objective, starts, iterations, random, bar.update)
-    if not climbs:
+    ascents = ascend(objective, starts, iterations, random, bar.update)
+    if not ascents:
         _explain_hopeless(objective)
-    points = [each.end for each in climbs[:_POLISHED]] + [objective.origin]
-    trail = []
+    points = [each.end for each in ascents[:_POLISHED]] + [objective.origin]
+    trail: list[tuple[Point, float]] = []
     for _ in range(1 + _RESTARTS):
         bar.set_description("finding the top")
-        summit = find_summit(objective, points, random, bar.update)
-        trail += summit.trail
+        optimum = find_optimum(objective, points, random, bar.update)
+        trail += optimum.trail
         bar.set_description("profiling")
-        profiles = profile_doubtful(objective, summit, asked, bar.update)
+        profiles = profile_doubtful(objective, optimum, asked, bar.update)
         if (higher := higher_point(profiles.values())) is None:
             break
         points = [higher]
-    summit = summit._replace(converged=summit.converged and higher is None, trail=trail)
+    optimum = optimum._replace(converged=optimum.converged and higher is None, trail=trail)
 
-    objective.check(summit.point)
-    found = objective.describe(summit.point, 1 if objective.exact else _FINAL_FILTERS)
+    objective.check(optimum.point)
+    found = objective.describe(optimum.point, 1 if objective.exact else _FINAL_FILTERS)
     bar.close()
     result = Fit(
         log_likelihood=conclude(objective.series, found, task.particles, objective.dt),
         filtered=_filtered(objective.series, found),
-        history=_history(task, climbs, summit),
+        history=_history(task, ascents, optimum),
         profiles={each.name: each for _, each in sorted(profiles.items())},
-        unidentified=tuple(unidentified(profiles, summit)),
+        unidentified=tuple(unidentified(profiles, optimum)),
         _task=task,
-        _summit=summit._replace(trail=[]),
+        _optimum=optimum._replace(trail=[]),
     )
     for problem in result._problems():
         warn(problem)
@@ -157,11 +158,11 @@ def _filtered(arranged: list[Series], found: list[Filtered]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _history(task: Task, climbs: list[Climb], summit: Summit) -> pd.DataFrame:
+def _history(task: Task, ascents: list[Ascent], optimum: Optimum) -> pd.DataFrame:
     """Start 0 is the one that led highest; the search for the top carries on from its end."""
     tables = []
-    for number, each in enumerate(climbs):
-        steps = [*zip(each.points, each.values, strict=True), *summit.trail * (number == 0)]
+    for number, each in enumerate(ascents):
+        steps = [*zip(each.points, each.values, strict=True), *(() if number else optimum.trail)]
         points, values = map(np.array, zip(*steps, strict=True))
         columns = {"start": number, "step": np.arange(len(steps)), "log_likelihood": values}
         columns |= {it.name: it.value(points[:, at]) for at, it in enumerate(task.coordinates)}

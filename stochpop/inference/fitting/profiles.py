@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from stochpop.core.printing import plain
 from stochpop.inference.coordinates import Coordinate, Point
-from stochpop.inference.fitting.summits import Summit, best_with_one_held
+from stochpop.inference.fitting.optimum import Optimum, best_with_one_held
 from stochpop.inference.objective import Objective
 
 NORMAL_95 = 1.959964
@@ -92,31 +92,31 @@ class Profile:
 
 
 def profile_doubtful(
-    objective: Objective, summit: Summit, asked: Iterable[int], tick: Callable[[], Any]
+    objective: Objective, optimum: Optimum, asked: Iterable[int], tick: Callable[[], Any]
 ) -> dict[int, Profile]:
     """Those asked for, those whose quadratic cannot be trusted, and those that they drag along."""
-    errors = np.sqrt(np.diag(summit.covariance))
-    inflation = errors * np.sqrt(np.diag(np.linalg.inv(summit.covariance)))
+    errors = np.sqrt(np.diag(optimum.covariance))
+    inflation = errors * np.sqrt(np.diag(np.linalg.inv(optimum.covariance)))
     doubtful = (errors > _WIDE) | (inflation > _INFLATED)
-    waiting, profiles = {*asked, *np.flatnonzero(doubtful & np.isfinite(summit.value))}, {}
+    waiting, profiles = {*asked, *np.flatnonzero(doubtful & np.isfinite(optimum.value))}, {}
     while waiting:
         index = int(min(waiting))
-        profiles[index] = found = trace_profile(objective, summit, index, tick)
+        profiles[index] = found = trace_profile(objective, optimum, index, tick)
         inside = found._points[found.falls < FALL_95]
-        dragged = (np.abs(inside - summit.point) > 4 * errors).any(0)
+        dragged = (np.abs(inside - optimum.point) > 4 * errors).any(0)
         waiting = {*waiting, *np.flatnonzero(dragged)} - set(profiles)
     # A high point on any profile is a floor for all, which shows up a walk that lost the ridge.
     leads = high_points(profiles.values())
     for index, found in profiles.items():
         low, high = found.interval
         if not all(low <= found._coordinate.value(point[index]) <= high for point, _ in leads):
-            profiles[index] = trace_profile(objective, summit, index, tick, leads=leads)
+            profiles[index] = trace_profile(objective, optimum, index, tick, leads=leads)
     return profiles
 
 
 def trace_profile(
     objective: Objective,
-    summit: Summit,
+    optimum: Optimum,
     index: int,
     tick: Callable[[], Any],
     stride: float = 1.1,
@@ -127,15 +127,15 @@ def trace_profile(
 
     `leads` are points whose falls are known. The walk sets out from the farthest of them.
     """
-    peak, noise = summit.value, 0.0
+    peak, noise = optimum.value, 0.0
     if not objective.exact:
-        central = objective.values([summit.point] * 2 * summit.repeats)
+        central = objective.values([optimum.point] * 2 * optimum.repeats)
         peak, noise = central.mean(), central.std(ddof=1)
-    error = np.sqrt(summit.covariance[index, index])
+    error = np.sqrt(optimum.covariance[index, index])
     sides = []
     for sign in (-1, 1):
-        limit = max(sign * summit.point[index], sign * objective.origin[index]) + _REACH
-        points, falls = [summit.point], [0.0]
+        limit = max(sign * optimum.point[index], sign * objective.origin[index]) + _REACH
+        points, falls = [optimum.point], [0.0]
         step = min(stride * error, _LONGEST_STEP / 2)
         for point, fall in sorted(leads, key=lambda lead: sign * lead[0][index]):
             if sign * (point - points[-1])[index] > step / 2:
@@ -144,9 +144,9 @@ def trace_profile(
         for _ in range(_MOST_POINTS):
             if falls[-1] > depth or sign * points[-1][index] >= limit:
                 break
-            heading = summit.covariance[index] if len(points) == 1 else points[-1] - points[-2]
+            heading = optimum.covariance[index] if len(points) == 1 else points[-1] - points[-2]
             guess = points[-1] + sign * step * heading / heading[index]
-            point, value = best_with_one_held(objective, summit, guess, index)
+            point, value = best_with_one_held(objective, optimum, guess, index)
             tick()
             rise = np.sqrt(2 * max(peak - value, 0)) - np.sqrt(2 * max(falls[-1], 0))
             # A sudden fall may only mean that the step lost the ridge.
@@ -164,7 +164,7 @@ def trace_profile(
         index,
         len(left) - 1,
         np.array(left_falls[::-1] + right_falls[1:]),
-        noise * np.sqrt(1.5 / summit.repeats),
+        noise * np.sqrt(1.5 / optimum.repeats),
     )
 
 
@@ -182,9 +182,9 @@ def higher_point(profiles: Iterable[Profile]) -> Point | None:
     return best._points[best.falls.argmin()]
 
 
-def unidentified(profiles: dict[int, Profile], summit: Summit) -> list[tuple[str, ...]]:
+def unidentified(profiles: dict[int, Profile], optimum: Optimum) -> list[tuple[str, ...]]:
     """Groups of parameters that the data do not bound, each of those that move together."""
-    alone = 1 / np.sqrt(np.diag(np.linalg.inv(summit.covariance)))
+    alone = 1 / np.sqrt(np.diag(np.linalg.inv(optimum.covariance)))
     groups: list[set[int]] = []
     for index, profile in profiles.items():
         if not (all(profile._open) or np.isinf(profile.interval).any()):

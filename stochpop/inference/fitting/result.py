@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from stochpop.core.checks import as_whole
 from stochpop.core.errors import InputError
+from stochpop.core.files import replace_file, writing
 from stochpop.core.naming import with_parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
@@ -16,10 +18,10 @@ from stochpop.core.printing import plain
 from stochpop.core.tracing import replace
 from stochpop.inference.columns import table_of
 from stochpop.inference.counts import Counts
+from stochpop.inference.fitting.document import fit_to_json
 from stochpop.inference.fitting.profiles import NORMAL_95, Profile, high_points, trace_profile
-from stochpop.inference.fitting.summits import Summit
-from stochpop.inference.likelihood import LogLikelihood
-from stochpop.inference.objective import Objective, Task
+from stochpop.inference.fitting.record import FitRecord
+from stochpop.inference.objective import Objective
 from stochpop.noise.generator import as_seed
 
 _NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs the intervals
@@ -27,7 +29,7 @@ _TRADING = 0.95
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(FitRecord):
     """A population model fitted by maximum likelihood: the result of `sp.fit`.
 
     Attributes:
@@ -39,24 +41,10 @@ class Fit:
         unidentified: Groups of names that the data do not bound or cannot tell apart.
     """
 
-    log_likelihood: LogLikelihood
-    filtered: pd.DataFrame
-    history: pd.DataFrame
-    profiles: dict[str, Profile]
-    unidentified: tuple[tuple[str, ...], ...]
-    _task: Task
-    _summit: Summit
-
-    @property
-    def estimates(self) -> dict[str, float]:
-        """By the names that were given as `free`."""
-        pairs = zip(self._task.coordinates, self._summit.point, strict=True)
-        return {each.name: float(each.value(position)) for each, position in pairs}
-
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """95% confidence intervals: from a profile if there is one, or else from the curvature."""
-        reach = NORMAL_95 * self._errors[:, None] * [-1, 1] + self._summit.point[:, None]
+        reach = NORMAL_95 * self._errors[:, None] * [-1, 1] + self._optimum.point[:, None]
         pairs = zip(self._task.coordinates, reach, strict=True)
         curved = {each.name: tuple(each.value(ends).tolist()) for each, ends in pairs}
         return curved | {name: profile.interval for name, profile in self.profiles.items()}
@@ -65,7 +53,7 @@ class Fit:
     def correlations(self) -> pd.DataFrame:
         """Those of the estimates, on the scale of the search: logarithmic for a rate."""
         names = list(self.estimates)
-        scaled = self._summit.covariance / np.outer(self._errors, self._errors)
+        scaled = self._optimum.covariance / np.outer(self._errors, self._errors)
         return pd.DataFrame(scaled, names, names)
 
     @property
@@ -76,7 +64,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether the search came to rest at a maximum, which may be a local one."""
-        return self._summit.converged
+        return self._optimum.converged
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -86,17 +74,17 @@ class Fit:
     @property
     def model(self) -> Any:
         """The model at the estimates, with the noise that it was given."""
-        return self._task.at(self._summit.point)["model"]
+        return self._task.at(self._optimum.point)["model"]
 
     @property
     def start(self) -> Any:
         """The start at the estimates."""
-        return self._task.at(self._summit.point)["start"]
+        return self._task.at(self._optimum.point)["start"]
 
     @property
     def observation(self) -> Any:
         """The law of the counts at the estimates."""
-        return self._task.at(self._summit.point)["observation"]
+        return self._task.at(self._optimum.point)["observation"]
 
     @property
     def data(self) -> Counts:
@@ -110,7 +98,7 @@ class Fit:
             objective = Objective(self._task)
             objective.reserve(2**31)  # runs that the search has not used
             leads = high_points(self.profiles.values()) if self.unidentified else []
-            return trace_profile(objective, self._summit, index, lambda: None, 0.55, 3.3, leads)
+            return trace_profile(objective, self._optimum, index, lambda: None, 0.55, 3.3, leads)
 
     def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the free parameters, with their intervals and their correlations."""
@@ -122,7 +110,7 @@ class Fit:
         random = np.random.default_rng(as_seed(seed))
         scores = random.normal(size=(as_whole("count", count, 1, 10**7), len(self._errors)))
         scores = scores @ np.linalg.cholesky(self.correlations.to_numpy()).T
-        positions, columns = self._summit.point + scores * self._errors, {}
+        positions, columns = self._optimum.point + scores * self._errors, {}
         for at, each in enumerate(self._task.coordinates):
             if each.name in self.profiles:
                 positions[:, at] = self.profiles[each.name]._position(scores[:, at])
@@ -154,9 +142,8 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file, counts included, for `load_fit`."""
-        from stochpop.inference.fitting.saving import save_fit
-
-        save_fit(self, path)
+        with writing("the fit", Path(path)):
+            replace_file(Path(path), fit_to_json(self))
 
     def __repr__(self) -> str:
         task, table = self._task, self.summary()
@@ -174,7 +161,7 @@ class Fit:
 
     @property
     def _errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self._summit.covariance))
+        return np.sqrt(np.diag(self._optimum.covariance))
 
     @property
     def _loose(self) -> set[str]:
@@ -198,9 +185,9 @@ class Fit:
                 "the fit did not converge, so its estimates and intervals may be wrong; fit "
                 "again from fit.model, with more iterations or particles or fewer free parameters."
             )
-        if _NOISIEST < self._summit.noise < np.inf:
+        if _NOISIEST < self._optimum.noise < np.inf:
             problems.append(
-                f"one filter's log-likelihood varies by {self._summit.noise:.2g}, which blurs the "
+                f"one filter's log-likelihood varies by {self._optimum.noise:.2g}, which blurs the "
                 "intervals; use more particles, or a model that suits the counts better."
             )
         return problems

@@ -5,7 +5,7 @@ quadratic is fitted to values about as far out as the intervals reach, and moved
 among them. That also removes the bias of the discounted gradient.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +23,13 @@ _ROUNDS = 14
 _SWEEPS = 8
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     point: Point
     value: float
     covariance: Matrix
     converged: bool
-    noise: float  # the standard deviation of one evaluation
-    trail: list[tuple[Point, float]]
+    noise: float = 0.0  # the standard deviation of one evaluation
+    trail: Sequence[tuple[Point, float]] = ()
 
     @property
     def repeats(self) -> int:
@@ -37,34 +37,36 @@ class Summit(NamedTuple):
         return int(np.clip(16 * self.noise**2, 12, 48))
 
 
-def find_summit(
+def find_optimum(
     objective: Objective, points: list[Point], random: np.random.Generator, tick: Callable[[], Any]
-) -> Summit:
+) -> Optimum:
     """From the first of the points or, without noise, from whichever leads highest."""
     if not objective.exact:
         return _by_quadratics(objective, points[0], random, tick)
     everything = np.ones(len(points[0]), bool)
     point, value = max((_polish(objective, at, everything) for at in points), key=lambda x: x[1])
     steps = 1e-4 * np.eye(len(point))
-    rows = [objective.slope(point - step)[1] - objective.slope(point + step)[1] for step in steps]
+    rows = [
+        objective.gradient(point - step)[1] - objective.gradient(point + step)[1] for step in steps
+    ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 4e-4)
     covariance = axes / np.maximum(curvatures, _FLATTEST**-2) @ axes.T
-    gradient = objective.slope(point)[1]
+    gradient = objective.gradient(point)[1]
     converged = gradient @ covariance @ gradient < 0.1 and curvatures[0] > -1
-    return Summit(point, value, covariance, bool(converged), 0.0, [(point, value)])
+    return Optimum(point, value, covariance, bool(converged), 0.0, [(point, value)])
 
 
 def best_with_one_held(
-    objective: Objective, summit: Summit, point: Point, held: int
+    objective: Objective, optimum: Optimum, point: Point, held: int
 ) -> tuple[Point, float]:
     """The highest point that shares one coordinate with `point`, and its value."""
     others = np.arange(len(point)) != held
-    covariance = np.linalg.inv(np.linalg.inv(summit.covariance)[np.ix_(others, others)])
+    covariance = np.linalg.inv(np.linalg.inv(optimum.covariance)[np.ix_(others, others)])
     if objective.exact:
         return _polish(objective, point, others)
     axes = np.zeros((others.sum(), len(point)))
     axes[:, others] = _axes(covariance).T
-    reach = 1.5 * max(1, summit.noise**0.5)
+    reach = 1.5 * max(1, optimum.noise**0.5)
     for _ in range(_SWEEPS):
         gains = 0.0
         for axis in axes:
@@ -81,18 +83,18 @@ def best_with_one_held(
             if curvature > 4:  # the probes were too far out for a parabola, so look again
                 axis /= np.sqrt(curvature)
                 gains = np.inf
-        if gains < 0.5 + 0.3 * len(axes) * (summit.noise / reach) ** 2:
+        if gains < 0.5 + 0.3 * len(axes) * (optimum.noise / reach) ** 2:
             break
-    return point, float(objective.values([point] * summit.repeats).mean())
+    return point, float(objective.values([point] * optimum.repeats).mean())
 
 
 def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Point, float]:
-    best: list[Any] = [point, objective.slope(point)[0]]
+    best: list[Any] = [point, objective.gradient(point)[0]]
 
     def loss(part: Point) -> tuple[float, Point]:
         trial = point.copy()
         trial[moving] = part
-        value, gradient = objective.slope(trial)
+        value, gradient = objective.gradient(trial)
         if value > best[1]:
             best[:] = trial, value
         # A finite penalty makes the line search step back, where infinity would end it.
@@ -106,13 +108,13 @@ def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Poi
 
 def _by_quadratics(
     objective: Objective, point: Point, random: np.random.Generator, tick: Callable[[], Any]
-) -> Summit:
+) -> Optimum:
     free = len(point)
     pairs = max(12, (free + 1) * (free + 2))
     basis = np.diag(_first_scales(objective, point))
     seen, values = np.empty((0, free)), np.empty(0)
     trail: list[tuple[Point, float]] = []
-    summit = Summit(point, -np.inf, _FLATTEST**2 * np.eye(free), False, np.inf, trail)
+    optimum = Optimum(point, -np.inf, _FLATTEST**2 * np.eye(free), False, np.inf, trail)
     for _ in range(_ROUNDS):
         central = objective.values([point] * 8)
         if not np.isfinite(central).all():
@@ -148,10 +150,10 @@ def _by_quadratics(
         change = np.linalg.svd(np.linalg.solve(basis, following), compute_uv=False)
         settled = step @ slope < 0.25 and change.max() < 1.5 and change.min() > 1 / 1.5
         peak = level + step @ slope - step @ bend @ step / 2
-        summit, basis = Summit(point, peak, covariance, bool(settled), noise, trail), following
+        optimum, basis = Optimum(point, peak, covariance, bool(settled), noise, trail), following
         if settled and doubt < 0.12:
             break
-    return summit
+    return optimum
 
 
 def _first_scales(objective: Objective, point: Point) -> Point:

@@ -1,0 +1,150 @@
+"""The layout of `fit.json`."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from stochpop.core.errors import InputError
+from stochpop.core.naming import parameters_of, with_parameters
+from stochpop.inference.counts import Counts
+from stochpop.inference.fitting.encoding import (
+    Json,
+    Loaded,
+    OwnCodeError,
+    decode,
+    encode,
+    refuse_unknown,
+)
+from stochpop.inference.fitting.optimum import Optimum
+from stochpop.inference.fitting.profiles import Profile
+from stochpop.inference.fitting.record import FitRecord
+from stochpop.inference.likelihood import LogLikelihood
+from stochpop.inference.objective import Task
+
+FORMAT = 1
+KIND = "stochpop fit"
+
+# The key in a file, which never changes, and the attribute that holds it today. An attribute that
+# is added needs a default, which older files then get.
+SETTINGS = {
+    "data": "data",
+    "free": "free",
+    "bounds": "bounds",
+    "method": "method",
+    "particles": "particles",
+    "seed": "seed",
+    "dt": "dt",
+    "dtype": "dtype",
+}
+OPTIMUM = {
+    "point": "point",
+    "value": "value",
+    "covariance": "covariance",
+    "converged": "converged",
+    "noise": "noise",
+    "trail": "trail",
+}
+# Release 0.1.0 wrote the first five without their keys, in this order.
+PROFILE = {
+    "points": "_points",
+    "index": "_index",
+    "peak": "_peak",
+    "falls": "falls",
+    "error": "error",
+}
+_BODY = ("settings", "summit", "terms", "filtered", "history", "unidentified", "profiles")
+
+
+def fit_to_json(fit: FitRecord) -> bytes:
+    task, parts = fit._task, dict[str, Json]()
+    for name in ("model", "start", "observation"):
+        try:
+            parts[name] = encode(getattr(task, name))
+        except OwnCodeError:
+            named = parameters_of({name: task.tree[name]}).values()
+            parts[name] = {"parameters": encode({".".join(it.parts): it.value for it in named})}
+    settings = _keyed(task, SETTINGS)
+    settings["data"] = {it.name: getattr(task.data, it.name) for it in dataclasses.fields(Counts)}
+    settings["bounds"] = {name: tuple(map(float, pair)) for name, pair in task.bounds.items()}
+    body = {
+        "settings": settings,
+        "summit": _keyed(fit._optimum, OPTIMUM),
+        "terms": fit.log_likelihood._terms,
+        "filtered": fit.filtered.to_dict("list"),
+        "history": fit.history.to_dict("list"),
+        "unidentified": fit.unidentified,
+        "profiles": [_keyed(each, PROFILE) for each in fit.profiles.values()],
+    }
+    head = {"kind": KIND, "format_version": FORMAT, "estimates": fit.estimates}
+    return json.dumps(head | parts | {"fit": encode(body)}, allow_nan=False).encode()
+
+
+def fit_from_json(saved: dict[str, Loaded], model: object, start: object) -> FitRecord:
+    """`model` and `start` are None unless they had a function of the user's."""
+    given = {"model": model, "start": start, "observation": None}
+    parts = {name: _part(name, saved[name], own) for name, own in given.items()}
+    body = decode(saved["fit"])
+    refuse_unknown(body, _BODY, "the parts of a fit")
+    settings = _attributes(body["settings"], SETTINGS, "the settings")
+    refuse_unknown(settings["data"], [it.name for it in dataclasses.fields(Counts)], "the counts")
+    settings["data"] = Counts(**settings["data"])
+    task = Task(**parts, **settings)
+    profiles = [_profile(task, each) for each in body["profiles"]]
+    record = FitRecord(
+        log_likelihood=LogLikelihood(body["terms"], exact=task.particles == 1),
+        filtered=pd.DataFrame(body["filtered"]),
+        history=pd.DataFrame(body["history"]),
+        profiles={each.name: each for each in profiles},
+        unidentified=body["unidentified"],
+        _task=task,
+        _optimum=Optimum(**_attributes(body["summit"], OPTIMUM, "the parts of the optimum")),
+    )
+    # The point is on the scale of the search, which is worked out again from the settings.
+    for name, value in record.estimates.items():
+        if not np.isclose(value, saved["estimates"][name], rtol=1e-6, atol=0):
+            raise InputError(
+                f"its settings give {name} = {value:g}, but {saved['estimates'][name]:g} was "
+                "saved, so the file is damaged; fit and save again."
+            )
+    return record
+
+
+def _part(name: str, saved: Loaded, own: object) -> Loaded:
+    if ("parameters" in saved) == (own is None):
+        raise InputError(
+            f"the {name} had a function of your own, which was not saved; give it as {name}=."
+            if own is None
+            else f"the whole {name} was saved; leave out {name}=."
+        )
+    if own is None:
+        return decode(saved)
+    values = decode(saved["parameters"])
+    present = {".".join(each.parts): each.value for each in parameters_of({name: own}).values()}
+    # A number that the file lacks must be one that its class has gained since.
+    gained = present.keys() - values.keys()
+    if values.keys() - present.keys() or gained - _at_defaults(name, own):
+        raise InputError(f"this {name} is not the one fitted, which had {', '.join(values)}.")
+    return with_parameters({name: own}, values)[name]
+
+
+def _at_defaults(name: str, own: object) -> set[str]:
+    named = parameters_of({name: own}).values()
+    return {".".join(each.parts) for each in named if each.is_default}
+
+
+def _profile(task: Task, saved: Loaded) -> Profile:
+    keyed = saved if isinstance(saved, dict) else dict(zip(PROFILE, saved, strict=False))
+    fields = _attributes(keyed, PROFILE, "the parts of a profile")
+    return Profile(task.coordinates[keyed["index"]], **fields)
+
+
+def _keyed(part: object, keys: Mapping[str, str]) -> dict[str, object]:
+    return {key: getattr(part, attribute) for key, attribute in keys.items()}
+
+
+def _attributes(saved: dict[str, Loaded], keys: Mapping[str, str], where: str) -> dict[str, Loaded]:
+    refuse_unknown(saved, keys, where)
+    return {keys[key]: value for key, value in saved.items()}
