@@ -2,39 +2,41 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from stochpop.core.errors import InputError
 from stochpop.core.programs import Program
+from stochpop.core.settings import own_settings
 from stochpop.core.tracing import is_compiling, is_traced
 
 
 @contextlib.contextmanager
-def precision(dtype: Any, inputs: PyTree = None) -> Iterator[np.dtype]:
-    """Make `dtype` available in this thread. None means JAX's default."""
-    dtype = _as_dtype(dtype)
-    if dtype == np.float32 or jax.enable_x64.value:
-        yield dtype
-        return
-    if is_traced(inputs) or is_compiling():
-        raise InputError(
-            "dtype = 'float64' under jit, vmap or grad needs float64 in the caller too; "
-            "put the whole call inside `with jax.enable_x64(True):`."
-        )
-    with jax.enable_x64(True):
-        yield dtype
+def precision(dtype: DTypeLike | None, inputs: PyTree = None) -> Iterator[np.dtype]:
+    """Make `dtype` available in this thread, with `own_settings`. None means JAX's default."""
+    with own_settings():
+        chosen = _as_dtype(dtype)
+        if chosen == np.float32 or jax.enable_x64.value:
+            yield chosen
+            return
+        if is_traced(inputs) or is_compiling():
+            raise InputError(
+                "dtype = 'float64' under jit, vmap or grad needs float64 in the caller too; "
+                "put the whole call inside `with jax.enable_x64(True):`."
+            )
+        with jax.enable_x64(True):
+            yield chosen
 
 
 def in_precision(tree: PyTree, dtype: np.dtype) -> PyTree:
     """The tree with its numbers in `dtype`. Programs keep the types that they were traced with."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: PyTree) -> PyTree:
         if isinstance(leaf, Program):
             return leaf
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
@@ -47,7 +49,7 @@ def in_precision(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Program))
 
 
-def _as_dtype(dtype: Any) -> np.dtype:
+def _as_dtype(dtype: DTypeLike | None) -> np.dtype:
     with contextlib.suppress(TypeError):
         parsed = np.dtype(jnp.result_type(float) if dtype is None else dtype)
         if parsed in (np.float32, np.float64):

@@ -3,11 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+from jaxtyping import PyTree
 
 from stochpop.ensemble.parallel import workers
+
+Compiled: TypeAlias = Any  # the result of `jax.jit`, whose class is not public
+Options = tuple[tuple[str, int | str], ...]
 
 
 class Backend(NamedTuple):
@@ -17,7 +21,7 @@ class Backend(NamedTuple):
     fewest: int  # paths in a chunk
     most: int
     results: int  # the most numbers that a chunk puts out
-    options: tuple[tuple[str, Any], ...] = ()  # for the compiler
+    options: Options = ()  # for the compiler
 
 
 _CPU_OPTIONS = (
@@ -30,8 +34,10 @@ if jax.__version_info__ < (0, 11):
     CPU = CPU._replace(numbers=2**16, fewest=512)  # each operation has a fixed cost to be spread
 ACCELERATOR = Backend(2**24, 4096, 2**18, 2**28)
 
-_BATCH_PATHS = 4096
-_BATCH_RESULTS = 2**21
+_BATCH_PATHS = 4096  # enough that the cost of a call into XLA is small beside theirs
+_BATCH_RESULTS = 2**21  # numbers, since every worker holds a few batches at once
+_FEWEST_BATCHED = 64  # paths in a chunk; smaller ones are so large each that they go singly
+_BATCHES_EACH = 4  # for a worker, so that none is long idle at the end
 
 
 def backend() -> Backend:
@@ -63,12 +69,14 @@ class Chunks:
     def per_batch(self) -> int:
         """The most chunks in a batch. It does not depend on `paths`, so neither does the kernel."""
         paths = min(_BATCH_PATHS, _BATCH_RESULTS // self.results)
-        return max(1, paths // self.size) if self.size >= 64 else 1
+        return max(1, paths // self.size) if self.size >= _FEWEST_BATCHED else 1
 
     def batch(self, most: int | None = None) -> int:
         """The paths in a batch: few enough that each worker gets several batches."""
         chunks = -(-self.paths // self.size)
-        return self.size * min(most or self.per_batch, -(-chunks // (4 * workers.workers())))
+        return self.size * min(
+            most or self.per_batch, -(-chunks // (_BATCHES_EACH * workers.workers()))
+        )
 
 
 def best_size(footprint: int, results: int) -> int:
@@ -83,11 +91,11 @@ def side_by_side(paths: int, footprint: int, results: int) -> int:
     return 1 if backend() is CPU else max(best_size(footprint, results) // paths, 1)
 
 
-def tuned(function: Callable[..., Any]) -> Any:
+def tuned(function: Callable[..., PyTree]) -> Compiled:
     """`function` compiled for the backend, with a static first argument. It cannot be in a jit."""
     return _compiled(function, backend().options)
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
+def _compiled(function: Callable[..., PyTree], options: Options) -> Compiled:
     return jax.jit(function, static_argnums=0, compiler_options=dict(options) or None)

@@ -5,7 +5,6 @@ import contextvars
 import os
 import socket
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +13,15 @@ from jax.experimental import multihost_utils
 from stochpop.core.checks import as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError
-from stochpop.ensemble.parallel.packing import pack, unpack
+from stochpop.ensemble.parallel.packing import Json, pack, unpack
 from stochpop.ensemble.parallel.tallies import Tally
 
-Message = tuple[Any, Mapping[str, Tally]]  # something that JSON can hold, and tallies by name
+Message = tuple[Json, Mapping[str, Tally]]
 
 _ERRORS = {kind.__name__: kind for kind in (InputError, SimulationError, OSError)}
+_PREEMPTION = "jax_enable_preemption_service"
+_LEAST_MESSAGE = 4096  # bytes, which hold most messages, so that they share one compilation
+_MOST_PROCESSES = 2**20  # more than any machine has; it catches a mistyped number
 
 
 class Cluster:
@@ -84,7 +86,7 @@ def telling_errors(group: Cluster, leaving: bool = False) -> Iterator[None]:
         raise
 
 
-def exchange(group: Cluster, purpose: str, about: Any = None, **tallies: Tally) -> list[Message]:
+def exchange(group: Cluster, purpose: str, about: Json = None, **tallies: Tally) -> list[Message]:
     """What each process has to say. If one has failed, its error is raised here."""
     heard = _gather(group, {"purpose": purpose, "about": about}, tallies)
     for process, (head, _) in enumerate(heard):
@@ -114,9 +116,9 @@ def is_first() -> bool:
     return (group := current_cluster.get()) is None or group.process == 0
 
 
-def _gather(group: Cluster, head: dict[str, Any], tallies: Mapping[str, Tally]) -> list[Message]:
-    def gather(part: bytes, room: int) -> list[bytes]:
-        padded = np.frombuffer(part.ljust(room, b"\0"), np.uint8)
+def _gather(group: Cluster, head: dict[str, Json], tallies: Mapping[str, Tally]) -> list[Message]:
+    def gather(part: bytes, length: int) -> list[bytes]:
+        padded = np.frombuffer(part.ljust(length, b"\0"), np.uint8)
         return [row.tobytes() for row in multihost_utils.process_allgather(padded)]
 
     lost = ConnectionError(f"process {group.process} lost contact with another; start all again.")
@@ -126,7 +128,7 @@ def _gather(group: Cluster, head: dict[str, Any], tallies: Mapping[str, Tally]) 
     try:
         lengths = [int.from_bytes(each) for each in gather(len(content).to_bytes(8), 8)]
         # Each size is compiled, so the sizes are few.
-        rows = gather(content, 1 << max(*lengths, 4095).bit_length())
+        rows = gather(content, 1 << max(*lengths, _LEAST_MESSAGE - 1).bit_length())
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise lost from error
     heard: list[Message] = [unpack(row[:length]) for row, length in zip(rows, lengths, strict=True)]
@@ -146,9 +148,9 @@ def _join(coordinator: str | None, processes: int | None, process: int | None) -
     if missing and not in_slurm:
         raise InputError(f"{missing[0]} is missing; give coordinator, processes and process.")
     if processes is not None:
-        processes = as_whole("processes", processes, 1, 2**20)
+        processes = as_whole("processes", processes, 1, _MOST_PROCESSES)
     if process is not None:
-        process = as_whole("process", process, 0, (processes or 2**20) - 1)
+        process = as_whole("process", process, 0, (processes or _MOST_PROCESSES) - 1)
     host, _, port = str(coordinator).rpartition(":")
     if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(
@@ -159,6 +161,9 @@ def _join(coordinator: str | None, processes: int | None, process: int | None) -
     loopback = host in ("localhost", "127.0.0.1")
     if process == 0 and coordinator is not None:
         _check_port(host if loopback else "", int(port))
+    # This service would catch SIGTERM and only make a note of it, so the process would run on.
+    preemption = jax.config.values[_PREEMPTION]
+    jax.config.update(_PREEMPTION, False)
     try:
         jax.distributed.initialize(
             coordinator,
@@ -172,6 +177,8 @@ def _join(coordinator: str | None, processes: int | None, process: int | None) -
             f"the processes could not be joined ({error}); check that they can reach the "
             "coordinator, and join them before JAX computes anything."
         ) from error
+    finally:
+        jax.config.update(_PREEMPTION, preemption)
 
 
 def _check_port(host: str, port: int) -> None:

@@ -6,7 +6,6 @@ import hashlib
 import re
 import time
 from collections.abc import Callable, Generator
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +29,8 @@ Work = Callable[[range], Tally]
 Progress = Generator[tuple[int, Tally], None, None]
 
 _LONGEST_ROUND = 30.0  # seconds between exchanges
+_FIRST_BATCHES = 4  # in a process's first round, which shows how long a batch takes
+_MOST_GROWTH = 16  # of one round over the last, whose time may be mostly noise
 
 
 def fold(
@@ -69,7 +70,7 @@ def fold(
     return tally
 
 
-def travels() -> bool:
+def needs_tallies() -> bool:
     """Whether results must be in tallies, since they may come from elsewhere or from earlier."""
     return current_cluster.get() is not None or current_journal.get() is not None
 
@@ -97,7 +98,7 @@ def _shared(
     work: Work, items: range, batch: int, group: Cluster, purpose: str, seconds: float
 ) -> Progress:
     """In rounds of about so many seconds, in which each process takes an equal run of batches."""
-    batch, batches = min(about for about, _ in exchange(group, purpose, batch)), 4
+    batch, batches = min(about for about, _ in exchange(group, purpose, batch)), _FIRST_BATCHES
     while items:
         share = batch * min(batches, -(-len(items) // (batch * group.processes)))
         began, own = time.monotonic(), items[share * group.process :][:share]
@@ -107,10 +108,10 @@ def _shared(
         items = items[share * group.processes :]
         yield items.start, functools.reduce(merge, (tallies["own"] for _, tallies in heard))
         slowest = max(took for took, _ in heard)
-        batches = max(int(batches * seconds / max(slowest, seconds / 16)), 1)
+        batches = max(int(batches * seconds / max(slowest, seconds / _MOST_GROWTH)), 1)
 
 
-def _digest(*identity: Any) -> str:
+def _digest(*identity: PyTree) -> str:
     digest = hashlib.sha256()
     leaves, structure = jax.tree.flatten(identity)
     for leaf in (structure, *leaves):

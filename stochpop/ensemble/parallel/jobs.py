@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from stochpop.core.parameters import PerPoint
 from stochpop.ensemble.parallel.chunks import Chunks, best_size, side_by_side, tuned
-from stochpop.ensemble.parallel.mapping import Kernel, fold_paths, in_one_program, stacked
+from stochpop.ensemble.parallel.mapping import Kernel, Key, fold_paths, in_one_program, stacked
+
+Condensed: TypeAlias = Any  # a tally, or in a sweep whatever the job's own `finish` takes
+Result: TypeAlias = Any  # of the analysis that the job belongs to
+Reduce = Callable[[PyTree], PyTree]
 
 _LANES = 16  # of a CPU's widest vectors
 _CALL_POINTS, _CALL_RESULTS = 8, 2**21  # over which the cost of a call into XLA is spread
@@ -23,16 +27,16 @@ class Job(NamedTuple):
     kernel: Kernel
     inputs: PyTree
     chunks: Chunks
-    condense: Callable[[PyTree, range], Any]  # the results of some paths
-    finish: Callable[[Any], Any]  # from all that was condensed
-    reduce: Callable[[PyTree], PyTree] | None = None  # on the device, all results of a point
+    condense: Callable[[PyTree, range], Condensed]  # the results of some paths
+    finish: Callable[[Condensed], Result]  # from all that was condensed
+    reduce: Reduce | None = None  # on the device, all results of a point
 
-    def run(self, key: Any, progress: bool = False) -> Any:
+    def run(self, key: Key, progress: bool = False) -> Result:
         """`condense` must give tallies."""
         tally = fold_paths(self.kernel, self.inputs, key, self.chunks, self.condense, progress)
         return self.finish(tally)
 
-    def conclude(self, results: PyTree) -> Any:
+    def conclude(self, results: PyTree) -> Result:
         return self.finish(self.condense(results, range(self.chunks.paths)))
 
     @property
@@ -65,14 +69,17 @@ def at_points(
 
 
 def _run_points(
-    program: tuple[Kernel, Chunks, Any, bool], inputs: PyTree, points: PyTree, count: Array
+    program: tuple[Kernel, Chunks, Reduce | None, bool],
+    inputs: PyTree,
+    points: PyTree,
+    count: Array,
 ) -> PyTree:
     kernel, chunks, reduce, together = program
 
     def at_point(row: Array) -> PyTree:
         values, key = jax.tree.map(lambda each: each[row], points)
 
-        def place(node: Any) -> Any:
+        def place(node: PyTree) -> PyTree:
             return values[node.name].astype(node.source.dtype) if _is_swept(node) else node
 
         found = in_one_program(jax.tree.map(place, inputs, is_leaf=_is_swept), key, kernel, chunks)
@@ -82,5 +89,5 @@ def _run_points(
     return jax.vmap(at_point)(jnp.arange(most)) if together else stacked(at_point, count, most)
 
 
-def _is_swept(node: Any) -> bool:
+def _is_swept(node: PyTree) -> bool:
     return isinstance(node, PerPoint)

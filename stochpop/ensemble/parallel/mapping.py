@@ -6,22 +6,25 @@ must be hashable, and equal kernels share their compilation.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, UInt32
 
+from stochpop.core.settings import own_settings
 from stochpop.core.tracing import is_compiling, is_traced, known
 from stochpop.ensemble.parallel.chunks import Chunks, tuned
-from stochpop.ensemble.parallel.folding import fold, travels
+from stochpop.ensemble.parallel.folding import fold, needs_tallies
 from stochpop.ensemble.parallel.tallies import Rows, Tally
 from stochpop.ensemble.parallel.workers import in_order
 from stochpop.noise.generator import Stream
 
+Key = UInt32[Array | np.ndarray, " 2"]
+Span = UInt32[Array | np.ndarray, " 2"]  # the first path and the last
 Kernel = Callable[[PyTree, Stream], PyTree]
 
 
@@ -34,7 +37,7 @@ class Batch(NamedTuple):
 
 
 def map_paths(
-    kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks, progress: bool = False
+    kernel: Kernel, inputs: PyTree, key: Key, chunks: Chunks, progress: bool = False
 ) -> PyTree:
     """The kernel's results for all paths: NumPy arrays, unless JAX is tracing the call."""
     if not (is_traced((inputs, key)) or is_compiling()):
@@ -51,7 +54,7 @@ def map_paths(
 def fold_paths(
     kernel: Kernel,
     inputs: PyTree,
-    key: Any,
+    key: Key,
     chunks: Chunks,
     condense: Callable[[PyTree, range], Tally],
     progress: bool = False,
@@ -68,7 +71,7 @@ def fold_paths(
     return fold(work, chunks.paths, chunks.batch(), (kernel, inputs, key), progress, unit)
 
 
-def result_shapes(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks) -> PyTree:
+def result_shapes(kernel: Kernel, inputs: PyTree, key: Key, chunks: Chunks) -> PyTree:
     """The shape and type of each result for all paths. The trace is the one that a run uses."""
     batch = Batch(kernel, chunks.size, chunks.per_batch)
     return jax.tree.map(
@@ -90,7 +93,7 @@ def stacked(function: Callable[[Array], PyTree], count: Array, most: int) -> PyT
 
 
 def _run_chunk(
-    kernel: Kernel, size: int, inputs: PyTree, key: Array, span: Any, chunk: Any
+    kernel: Kernel, size: int, inputs: PyTree, key: Array, span: Span, chunk: int | Array
 ) -> PyTree:
     """One chunk of the paths `span[0]` to `span[1]`, filled up with the last of them."""
     offsets = jnp.asarray(chunk * size, jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
@@ -101,11 +104,11 @@ def _span(paths: range) -> np.ndarray:
     return np.array([paths[0], paths[-1]], np.uint32)
 
 
-def _chunks_in(span: Array, size: int) -> Array:
+def _chunks_in(span: Span, size: int) -> Array:
     return ((span[1] - span[0]) // size + 1).astype(int)
 
 
-def _run_batch(batch: Batch, inputs: PyTree, key: Array, span: Array) -> PyTree:
+def _run_batch(batch: Batch, inputs: PyTree, key: Array, span: Span) -> PyTree:
     kernel, size, most = batch
     run = jax.jit(functools.partial(_run_chunk, kernel, size))  # so that it is traced once
 
@@ -123,7 +126,7 @@ def _run_batch(batch: Batch, inputs: PyTree, key: Array, span: Array) -> PyTree:
     return jax.lax.fori_loop(0, _chunks_in(span, size), fill, results)
 
 
-def _on_threads(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks, progress: bool) -> PyTree:
+def _on_threads(kernel: Kernel, inputs: PyTree, key: Key, chunks: Chunks, progress: bool) -> PyTree:
     shapes, structure = jax.tree.flatten(result_shapes(kernel, inputs, key, chunks))
     results = [np.empty(each.shape, each.dtype) for each in shapes]
 
@@ -132,10 +135,11 @@ def _on_threads(kernel: Kernel, inputs: PyTree, key: Any, chunks: Chunks, progre
             whole[..., paths.start : paths.stop] = part
         return {}
 
-    def carry(parts: PyTree, _: range) -> Tally:
+    def as_rows(parts: PyTree, _: range) -> Tally:
         return {name: Rows((part.T,)) for name, part in _named(parts).items()}
 
-    tally = fold_paths(kernel, inputs, key, chunks, carry if travels() else fill, progress)
+    condense = as_rows if needs_tallies() else fill
+    tally = fold_paths(kernel, inputs, key, chunks, condense, progress)
     whole = jax.tree.unflatten(structure, results)
     for name, array in _named(whole).items() if tally else ():
         np.concatenate(tally[name].pieces, out=array.T)
@@ -147,7 +151,7 @@ def _named(tree: PyTree) -> dict[str, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def in_one_program(inputs: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
+def in_one_program(inputs: PyTree, key: Array, kernel: Kernel, chunks: Chunks) -> PyTree:
     run = functools.partial(
         _run_chunk, kernel, chunks.size, inputs, key, _span(range(chunks.paths))
     )
@@ -162,16 +166,20 @@ def in_one_program(inputs: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> 
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
-def _differentiable(free: PyTree, fixed: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> Any:
+def _differentiable(
+    free: PyTree, fixed: PyTree, key: Key, kernel: Kernel, chunks: Chunks
+) -> PyTree:
     """Outside jit, both passes of a gradient see plain values, so both can run on all cores."""
     return map_paths(kernel, eqx.combine(free, fixed), key, chunks)
 
 
-def _forward(free: PyTree, fixed: PyTree, key: Any, kernel: Kernel, chunks: Chunks) -> PyTree:
+@own_settings()
+def _forward(free: PyTree, fixed: PyTree, key: Key, kernel: Kernel, chunks: Chunks) -> PyTree:
     free, fixed, key = custom_vjp_primal_tree_values((free, fixed, key))
     return map_paths(kernel, eqx.combine(free, fixed), key, chunks), (free, fixed, key)
 
 
+@own_settings()
 def _backward(kernel: Kernel, chunks: Chunks, saved: PyTree, weights: PyTree) -> PyTree:
     # Results that the caller did not use then cost nothing.
     weights = jax.tree.map(lambda each: None if isinstance(each, SymbolicZero) else each, weights)

@@ -3,14 +3,16 @@
 import io
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from stochpop.ensemble.parallel.tallies import Tally, from_arrays, to_arrays
 
+Json: TypeAlias = Any  # numbers, text and None, in lists and dictionaries
 
-def pack(about: Any, tallies: Mapping[str, Tally]) -> bytes:
+
+def pack(about: Json, tallies: Mapping[str, Tally]) -> bytes:
     """A NumPy archive: `index` is JSON, and names the numbered arrays of each tally."""
     named = {place: to_arrays(tally) for place, tally in tallies.items()}
     index = {"about": about, "tallies": {place: list(each) for place, each in named.items()}}
@@ -20,7 +22,7 @@ def pack(about: Any, tallies: Mapping[str, Tally]) -> bytes:
     return file.getvalue()
 
 
-def unpack(content: bytes) -> tuple[Any, dict[str, Tally]]:
+def unpack(content: bytes) -> tuple[Json, dict[str, Tally]]:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         index = json.loads(archive["index"].tobytes())
         arrays = (archive[f"arr_{number}"] for number in range(len(archive)))

@@ -11,7 +11,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-Tally: TypeAlias = dict[str, Any]  # of the parts below
+Part: TypeAlias = Any  # one of the classes below; a tally's maker knows which has each name
+Tally: TypeAlias = dict[str, Part]
+Numbers: TypeAlias = Any  # one of NumPy's numbers, or an array of them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Rows:
 class Histogram:
     """How often each whole number was seen, from the `first` that was."""
 
-    first: Any
+    first: np.integer
     counts: Int[np.ndarray, " bins"]
 
     @staticmethod
@@ -71,7 +73,7 @@ class Moments:
     With a centre near the mean nothing cancels, and with a scale near the range nothing overflows.
     """
 
-    count: Any
+    count: np.integer
     centre: Float[np.ndarray, "..."]
     scale: Float[np.ndarray, "..."]
     powers: Float[np.ndarray, "4 ..."]
@@ -97,24 +99,24 @@ class Moments:
         return Moments(count, centre, scale, np.asarray(powers))
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Numbers:
         return self.centre + self.scale * (self.powers[0] / self.count)
 
     @property
-    def deviation(self) -> Any:
+    def deviation(self) -> Numbers:
         """The standard deviation. With one sample it is unknown, and so NaN."""
         squares = np.maximum(self.powers[1] - self.powers[0] ** 2 / self.count, 0)
         return self.scale * np.sqrt(squares / (self.count - 1 or np.nan))
 
     @property
-    def relative_variance_error(self) -> Any:
+    def relative_variance_error(self) -> Numbers:
         """The standard error of the variance, as a share of it."""
         count = float(self.count if self.count > 1 else np.nan)
         second, fourth = self.powers[1::2]  # the centre is the mean, but for rounding
         kurtosis = count * fourth / np.where(second > 0, second, 1) ** 2
         return np.sqrt(np.maximum(kurtosis - (count - 3) / (count - 1), 0) / count)
 
-    def _powers_about(self, shift: Any, scale: Any) -> Float[np.ndarray, "4 ..."]:
+    def _powers_about(self, shift: Numbers, scale: Numbers) -> Float[np.ndarray, "4 ..."]:
         """By the binomial theorem. `shift` is the old centre less the new, in the new scale."""
         ratio = self.scale / scale
         sums = [self.count, *(each * ratio ** (n + 1) for n, each in enumerate(self.powers))]
@@ -127,7 +129,9 @@ class Moments:
 
 
 # These names, and the order of each part's fields, belong to the checkpoint format.
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Sum, Extremes, Rows, Histogram, Moments)}
+_KINDS: dict[str, type] = {
+    kind.__name__: kind for kind in (Sum, Extremes, Rows, Histogram, Moments)
+}
 
 
 def merge(earlier: Tally, later: Tally) -> Tally:
@@ -145,7 +149,7 @@ def to_arrays(tally: Tally) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Tally:
-    fields: dict[tuple[str, str], list[Any]] = {}
+    fields: dict[tuple[str, str], list[Numbers]] = {}
     for key, array in arrays.items():
         name, kind, _ = key.rsplit("|", 2)
         fields.setdefault((name, kind), []).append((array,) if kind == "Rows" else array[()])

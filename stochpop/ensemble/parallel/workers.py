@@ -2,25 +2,33 @@
 
 import collections
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 
+from stochpop.core.settings import applied, current_settings
+from stochpop.ensemble.parallel.cgroups import cpu_quota
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+Device: TypeAlias = jax.Device
 
 _thread = threading.local()
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, or fewer if a container's quota pays for fewer."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cpu_quota()))
 
 
-def devices() -> list[Any]:
+def devices() -> list[Device]:
     """All of this process's, unless the caller has chosen one with `jax.default_device`."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
@@ -40,7 +48,10 @@ def workers() -> int:
 def in_order(
     work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> Generator[Result, None, None]:
-    """`work(item)` for each item, with a few under way at a time. The devices take turns."""
+    """`work(item)` for each item, with a few under way at a time. The devices take turns.
+
+    The threads have the caller's JAX settings.
+    """
     # Set once nobody waits for this work, so that it need not be finished after Ctrl-C.
     abandoned: tuple[threading.Event, ...] = (*getattr(_thread, "abandoned", ()), threading.Event())
 
@@ -49,15 +60,15 @@ def in_order(
             raise CancelledError
         return work(item)
 
-    if len(items) < 2 or getattr(_thread, "crowded", False):
+    if len(items) < 2 or getattr(_thread, "saturated", False):
         yield from map(if_wanted, items)
         return
-    x64, threads = jax.enable_x64.value, threads or workers()
+    settings, threads = current_settings(), threads or workers()
 
-    def on_device(item: Item, device: Any) -> Result:
+    def on_device(item: Item, device: Device | str | None) -> Result:
         # If every thread has work already, what it calls must not start more.
-        _thread.crowded, _thread.abandoned = len(items) >= threads, abandoned
-        with jax.enable_x64(x64), jax.default_device(device):
+        _thread.saturated, _thread.abandoned = len(items) >= threads, abandoned
+        with applied({**settings, "default_device": device}):
             return if_wanted(item)
 
     # The first device goes by the caller's name for it, since another name would compile again.
