@@ -4,9 +4,8 @@ import contextlib
 import hashlib
 import json
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from stochpop.core.checks import NON_NEGATIVE, as_fixed, check_format
 from stochpop.core.context import assigned
@@ -38,13 +37,17 @@ def resumable(
     with precision(experiment.settings.get("dtype")) as dtype:
         settings["dtype"] = repr(dtype.name)  # whose default is JAX's, and so can change
 
+    check_claim: Callable[[], None]
+
     def save(entries: Entries) -> None:
         if is_first():
+            check_claim()
             with writing("the checkpoint", folder):
                 replace_file(file, _seal(settings, entries))
 
     def begin() -> Message:
-        stack.enter_context(claimed(folder))
+        nonlocal check_claim
+        check_claim = stack.enter_context(claimed(folder))
         if file.exists() and not restart:
             return _read(file, settings)
         check_no_results(folder, overwrite)
@@ -98,7 +101,7 @@ def _read(file: Path, settings: dict[str, str]) -> Message:
     if checksum != hashlib.sha256(body).hexdigest():
         raise InputError(f"{file} is damaged: its checksum does not match; {_RESTART}.")
     about, tallies = unpack(body)
-    saved: dict[str, Any] = about["experiment"]
+    saved: dict[str, str] = about["experiment"]
     for key in sorted(saved.keys() | settings.keys()):
         if (then := saved.get(key, "not given")) != (now := settings.get(key, "not given")):
             raise InputError(
