@@ -1,6 +1,32 @@
-"""Numbers as they appear in printed summaries."""
+"""Numbers and text as they appear in printed summaries."""
 
 import math
+import sys
+import unicodedata
+from typing import TextIO
+
+_SPELLINGS = {"±": "+/-", "×": "x", "−": "-", "–": "-", "—": "-", "’": "'", "≥": ">=", "≤": "<="}
+
+
+def printable(text: str, stream: TextIO | None = None) -> str:
+    """With other spellings for what the stream, by default standard output, cannot encode."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+
+    def encodable(character: str) -> str:
+        try:
+            character.encode(encoding)
+        except UnicodeError:
+            return _in_ascii(character)
+        return character
+
+    return text if text.isascii() else "".join(map(encodable, text))
+
+
+def _in_ascii(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK SMALL LETTER ") and name.count(" ") == 3:
+        return name.split()[-1].lower()
+    return _SPELLINGS.get(character) or character.encode("ascii", "backslashreplace").decode()
 
 
 def plain(value: float, digits: int = 3) -> str:
@@ -12,9 +38,9 @@ def plain(value: float, digits: int = 3) -> str:
 def with_error(value: float, error: float) -> str:
     """An estimate to the digits that two digits of its error justify."""
     if not (value and error and math.isfinite(value) and math.isfinite(error)):
-        return f"{plain(value, 6)} ± {plain(error, 2)}"
+        return printable(f"{plain(value, 6)} ± {plain(error, 2)}")
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{plain(value, min(max(digits, 1), 9))} ± {plain(error, 2)}"
+    return printable(f"{plain(value, min(max(digits, 1), 9))} ± {plain(error, 2)}")
 
 
 def in_bytes(size: float) -> str:

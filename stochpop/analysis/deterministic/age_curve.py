@@ -1,13 +1,12 @@
 """Results that are functions of age, and the starts made from them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from numpy.polynomial import legendre
 
-from stochpop.analysis.deterministic.cells import SERIES, Edges
+from stochpop.analysis.deterministic.cells import SERIES, Edges, Numbers
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.models.starts import Start
 
@@ -21,7 +20,7 @@ class AgeCurve:
     _last: float
     _decay: float
 
-    def __call__(self, age: ArrayLike) -> Any:
+    def __call__(self, age: ArrayLike) -> Numbers:
         ages = np.asarray(age, float)
         NON_NEGATIVE.check("age", ages)
         past = np.maximum(ages - self._edges[-1], 0)
@@ -37,10 +36,14 @@ class AgeCurve:
         return "<function of age>"
 
 
-def start_from(shape: Any, scale: float, time: float) -> Start:
+ByAgeOrClass = AgeCurve | Float[np.ndarray, " classes"]
+
+
+def start_from(shape: ByAgeOrClass, scale: float, time: float) -> Start:
     """The start that has `scale` times these classes or this density."""
     if not isinstance(shape, AgeCurve):
-        return Start(classes=scale * shape, time=time)
+        classes: Numbers = scale * shape
+        return Start(classes=classes, time=time)
     end, count = shape._edges[-1], shape._last and scale * shape._last / shape._decay
     if end == 0:
         return Start(adults=count, time=time)

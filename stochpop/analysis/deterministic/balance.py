@@ -9,43 +9,44 @@ so as many determinants must be 0. Unlike R0 − 1, they have no pole where a mo
 import dataclasses
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-from stochpop.analysis.deterministic.cells import Edges, cohort, integral, march, nodes_of
-from stochpop.analysis.deterministic.linearised import Gauge
+from stochpop.analysis.deterministic.cells import Edges, Numbers, cohort, integral, march, nodes_of
+from stochpop.analysis.deterministic.linearised import Feedback
 from stochpop.analysis.deterministic.vital import Sizes, Vital, sizes_of
 from stochpop.core.errors import InputError, warn
 
 # One size is searched by its log; two by the logs of their sum and of their ratio.
 Places = Float[np.ndarray, "places sizes"]
+Row = tuple[Numbers, Numbers, Numbers]  # the factors of the births, the open count and 1
 
 SMALLEST, LARGEST = 1e-9, 1e15
-_WIDEST_RATIO = 24.3
-_MOST_BOXES = 5000
+_WIDEST_RATIO = 24.3  # the log of juveniles over adults: beyond 1e10 either way
+_MOST_BOXES = 5000  # separate zeros keep a few each; more means a whole curve of them
+_BATCH_NUMBERS = 200_000  # rates evaluated at once, which bounds the memory
 
 
-def gauges_of(vital: Vital) -> tuple[Gauge, ...]:
+def feedbacks_of(vital: Vital) -> tuple[Feedback, ...]:
     """The fewest sizes that settle the rates."""
     if vital.classes or not vital.model.maturation:
-        return (Gauge(False, True, ("total", "adults")),)
+        return (Feedback(False, True, ("total", "adults")),)
     if vital.reads <= {"total"}:
-        return (Gauge(True, True, ("total",)),)
-    both = Gauge(True, False, ("juveniles", "total")), Gauge(False, True, ("adults", "total"))
-    return tuple(gauge for gauge in both if vital.reads & set(gauge.moves))
+        return (Feedback(True, True, ("total",)),)
+    both = Feedback(True, False, ("juveniles", "total")), Feedback(False, True, ("adults", "total"))
+    return tuple(feedback for feedback in both if vital.reads & set(feedback.moves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Balance:
     vital: Vital
-    gauges: tuple[Gauge, ...]
+    feedbacks: tuple[Feedback, ...]
     edges: Edges | None  # None for classes
 
     def amounts(self, places: np.ndarray) -> np.ndarray:
-        if len(self.gauges) == 1:
+        if len(self.feedbacks) == 1:
             return np.exp(places)
         return np.exp(places[..., :1]) / (1 + np.exp(places[..., 1:] * [1, -1]))
 
@@ -53,9 +54,11 @@ class Balance:
         """Right for every size that the rates read."""
         amounts = self.amounts(places)
         first, last = amounts[..., 0], amounts[..., -1]
-        if len(self.gauges) == 2:
+        if len(self.feedbacks) == 2:
             return sizes_of(first, last)
-        return sizes_of(0 * first, first) if self.gauges[0].adults else sizes_of(first, 0 * first)
+        return (
+            sizes_of(0 * first, first) if self.feedbacks[0].adults else sizes_of(first, 0 * first)
+        )
 
     def conditions(self, places: Places) -> Float[np.ndarray, "places 2+sizes 3"]:
         """Rows whose product with (births, open count, 1) is 0 at an equilibrium."""
@@ -69,31 +72,31 @@ class Balance:
     def residuals(self, places: Places) -> tuple[Places, Places]:
         """What is 0 at an equilibrium, and the size of the terms that cancel in it."""
         points = self.vital.classes if self.edges is None else nodes_of(self.edges).size
-        batches = 1 + len(places) * points // 200_000
+        batches = 1 + len(places) * points // _BATCH_NUMBERS
         with np.errstate(all="ignore"):  # rates need not make sense at every size
             rows = np.concatenate(list(map(self.conditions, np.array_split(places, batches))))
             scales = np.abs(rows)
             scales[:, 0, 0] += 1
-            scales[:, 1, 1] += self.pace
+            scales[:, 1, 1] += self.typical_rate
             scales[:, 2:, 2] += self.amounts(places)
-            return (self._one_size if len(self.gauges) == 1 else _two_sizes)(rows, scales)
+            return (self._one_size if len(self.feedbacks) == 1 else _two_sizes)(rows, scales)
 
     def _one_size(self, rows: np.ndarray, scales: np.ndarray) -> tuple[Places, Places]:
         if self.edges is not None:
             # Nothing balances under a negative mortality, but its huge terms would seem to.
-            swelling = rows[:, 1, 1] * self.edges[-1] > 1
-            rows[swelling, 0, 0] = -scales[swelling, 0, 0]
+            growing = rows[:, 1, 1] * self.edges[-1] > 1
+            rows[growing, 0, 0] = -scales[growing, 0, 0]
         orders = np.array(list(itertools.permutations(range(3))))
         terms, sizes = (each[:, range(3), orders].prod(-1) for each in (rows, scales))
         signs = np.linalg.det(np.eye(3)[orders]).round()
         return terms @ signs[:, None], sizes.sum(-1, keepdims=True)
 
-    def swells(self, place: np.ndarray) -> bool:
+    def open_class_grows(self, place: np.ndarray) -> bool:
         """Whether the open class has a negative mortality there."""
         return self._open_mortality(self.sizes(place)) < 0
 
     @functools.cached_property
-    def pace(self) -> float:
+    def typical_rate(self) -> float:
         """A rate to measure the open class's mortality by, where that passes through 0."""
         return abs(self._open_mortality(sizes_of(0.0, 0.0)))
 
@@ -101,7 +104,7 @@ class Balance:
         end = 0.0 if self.edges is None else self.edges[-1]
         return float(np.ravel(self.vital(sizes, end, 1.0)[1])[-1])
 
-    def _by_age(self, sizes: Sizes, edges: Edges) -> list[tuple[Any, Any, Any]]:
+    def _by_age(self, sizes: Sizes, edges: Edges) -> list[Row]:
         ages = nodes_of(edges)
         spread = {name: size[:, None, None] for name, size in sizes.items()}
         fertility, mortality, migration = self.vital(spread, ages)
@@ -109,15 +112,18 @@ class Balance:
         born = cohort(edges, mortality)
         arrived = march(edges, mortality, migration, 0.0) if migration.any() else None
 
-        def row(weight: np.ndarray, in_open: Any) -> tuple[Any, Any, Any]:
+        def row(weight: np.ndarray, in_open: Numbers) -> Row:
             migrants = integral(edges, weight * arrived[0]) if arrived else 0.0
             return integral(edges, weight * born[0]), in_open, migrants
 
         ageing = born[1][:, -1], -last[1], arrived[1][:, -1] if arrived else 0.0
-        counted = [row(gauge.counts(self.vital, ages), 1.0 * gauge.adults) for gauge in self.gauges]
+        counted = [
+            row(feedback.counts(self.vital, ages), 1.0 * feedback.adults)
+            for feedback in self.feedbacks
+        ]
         return [row(fertility, last[0]), ageing, *counted]
 
-    def _by_class(self, sizes: Sizes) -> list[tuple[Any, Any, Any]]:
+    def _by_class(self, sizes: Sizes) -> list[Row]:
         fertility, mortality, progression = self.vital(sizes)
         stays, onward = class_stays(mortality, progression)
         births = (fertility[:, :-1] * stays).sum(-1), fertility[:, -1], 0.0
@@ -150,7 +156,7 @@ def candidates(balance: Balance) -> Places:
     A box is kept while its values come closer to 0 than they differ from each other, which also
     keeps a pair of zeros that lie between two points of one sign.
     """
-    count = len(balance.gauges)
+    count = len(balance.feedbacks)
     lows = np.array([np.log(SMALLEST), -_WIDEST_RATIO])[:count]
     boxes = np.array([1201] if count == 1 else [145, 15])
     half = (np.array([np.log(LARGEST), _WIDEST_RATIO])[:count] - lows) / boxes / 2

@@ -1,6 +1,6 @@
 """Integrals and linear equations on age cells, with Gauss's nodes in each."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -14,19 +14,20 @@ _PARTIAL = legendre.legval(_ROOTS, legendre.legint(SERIES.T, lbnd=-1)) / 2
 AT_EDGES = SERIES @ legendre.legvander([-1, 1], len(NODES) - 1).T
 _STIFF = 12  # the loss across a cell beyond which its nodes cannot follow the decay
 
+Numbers: TypeAlias = Any  # one number, or an array of NumPy's or of JAX's
 Edges = Float[np.ndarray, " cells+1"]
 AtNodes = Inexact[np.ndarray, "*batch cells nodes"]
 
 
-def nodes_of(edges: Any) -> Any:
+def nodes_of(edges: Numbers) -> Numbers:
     return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * NODES
 
 
-def integral(edges: Edges, values: AtNodes) -> Any:
+def integral(edges: Edges, values: AtNodes) -> Numbers:
     return values @ WEIGHTS @ np.diff(edges)
 
 
-def running(edges: Any, values: Any) -> tuple[Any, Any]:
+def running(edges: Numbers, values: Numbers) -> tuple[Numbers, Numbers]:
     """The integral from 0 to each node and to each edge, in NumPy or in JAX."""
     xp, widths = values.__array_namespace__(), edges[1:] - edges[:-1]
     before = xp.concatenate([xp.zeros(1), xp.cumsum(values @ WEIGHTS * widths)])
@@ -34,7 +35,7 @@ def running(edges: Any, values: Any) -> tuple[Any, Any]:
 
 
 def march(
-    edges: Edges, loss: AtNodes, source: AtNodes | None, first: Any, shift: Any = 0.0
+    edges: Edges, loss: AtNodes, source: AtNodes | None, first: Numbers, shift: Numbers = 0.0
 ) -> tuple[AtNodes, Inexact[np.ndarray, "*batch cells+1"]]:
     """Solve u' = source − (loss + shift) u from u(0) = first, at the nodes and at the edges."""
     widths, shift = np.diff(edges), np.asarray(shift)[..., None]

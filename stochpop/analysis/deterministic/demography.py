@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from stochpop.analysis.deterministic.age_curve import start_from
+from stochpop.analysis.deterministic.age_curve import ByAgeOrClass, start_from
+from stochpop.analysis.deterministic.cells import Numbers
 from stochpop.analysis.deterministic.lives import AgeLife, Life, life_of
 from stochpop.analysis.deterministic.sensitivity import sensitivities_of
 from stochpop.analysis.deterministic.vital import Sizes, Vital, sizes_of, vital_rates
@@ -76,7 +76,7 @@ class Demography:
         return self._life.expectancy()
 
     @property
-    def stable_distribution(self) -> Any:
+    def stable_distribution(self) -> ByAgeOrClass:
         """A density of area 1 as a function of age, or the share in each class."""
         if not self._settles:
             raise InputError(
@@ -87,17 +87,17 @@ class Demography:
         return self._life.distribution(self.intrinsic_rate)
 
     @property
-    def reproductive_value(self) -> Any:
+    def reproductive_value(self) -> ByAgeOrClass:
         """Future births discounted at r, by age or by class. A newborn's is 1."""
         return self._life.value(self.intrinsic_rate)
 
     @property
-    def sensitivities(self) -> dict[str, Any]:
+    def sensitivities(self) -> dict[str, Numbers]:
         """The slope of the intrinsic rate in each parameter, under its name in `sp.parameters`."""
         return {name: slope * 1 for name, slope in self._slopes.items()}
 
     @property
-    def elasticities(self) -> dict[str, Any]:
+    def elasticities(self) -> dict[str, Numbers]:
         """The relative change in the intrinsic rate for a relative change in each parameter."""
         rate, values = self.intrinsic_rate, parameters(self._life.vital.model)
         if abs(self._life.log_births(0.0)) < 1e-10:
@@ -112,7 +112,7 @@ class Demography:
         return start_from(self.stable_distribution, as_fixed("total", total, NON_NEGATIVE), time)
 
     @functools.cached_property
-    def _slopes(self) -> dict[str, Any]:
+    def _slopes(self) -> dict[str, Numbers]:
         return sensitivities_of(self._life, self.intrinsic_rate)
 
     @property
@@ -174,9 +174,11 @@ def demography(
     return Demography(*life_of(vital, _held_sizes(vital, total, juveniles, adults)))
 
 
-def _held_sizes(vital: Vital, total: Any, juveniles: Any, adults: Any) -> Sizes:
-    given = {"total": total, "juveniles": juveniles, "adults": adults}
-    given = {k: as_fixed(k, size, NON_NEGATIVE) for k, size in given.items() if size is not None}
+def _held_sizes(
+    vital: Vital, total: float | None, juveniles: float | None, adults: float | None
+) -> Sizes:
+    asked = {"total": total, "juveniles": juveniles, "adults": adults}
+    given = {k: as_fixed(k, size, NON_NEGATIVE) for k, size in asked.items() if size is not None}
     stages = sorted(given.keys() - {"total"})
     if stages and ("total" in given or "adults" not in vital.model.quantities):
         raise InputError(

@@ -1,7 +1,6 @@
 """A model's equilibria without noise, and their stability."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -13,11 +12,11 @@ from stochpop.analysis.deterministic.balance import (
     candidates,
     class_stays,
     distinct,
-    gauges_of,
+    feedbacks_of,
     polish,
 )
 from stochpop.analysis.deterministic.cells import integral, march, nodes_of
-from stochpop.analysis.deterministic.linearised import AgeEquation, Gauge, class_roots
+from stochpop.analysis.deterministic.linearised import AgeEquation, Feedback, class_roots
 from stochpop.analysis.deterministic.lives import LEAST_GAP
 from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
 from stochpop.analysis.deterministic.vital import (
@@ -30,13 +29,15 @@ from stochpop.analysis.deterministic.vital import (
 )
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError, warn
-from stochpop.core.printing import plain
+from stochpop.core.printing import plain, printable
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import Start
 
 _NOBODY = sizes_of(0.0, 0.0)
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # the share of a count by which it may be below 0 and still be taken for 0
+# Ages to which fewer than exp(−depth) survive are not resolved, unless migrants arrive there.
+_DEPTH, _DEPTH_WITH_MIGRATION = 80, 2000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -69,6 +70,7 @@ class Equilibrium:
     def start(self, scale: float = 1.0, *, time: float = 0.0) -> Start:
         """This population, or `scale` times it to see what a departure does."""
         shape = self.density if self.classes is None else self.classes
+        assert shape is not None
         return start_from(shape, as_fixed("scale", scale, NON_NEGATIVE), time)
 
     def _variables(self) -> Variables:
@@ -89,7 +91,8 @@ class Equilibrium:
                 f"rightmost root {root.real:.4g}" + f" ± {root.imag:.4g}i" * bool(root.imag)
             )
         others = [f"{plain(e.total, 6)} ({'' if e.stable else 'un'}stable)" for e in self.others]
-        return f"Equilibrium({', '.join(parts)}{'; others at ' * bool(others)}{', '.join(others)})"
+        rest = f"; others at {', '.join(others)}" if others else ""
+        return printable(f"Equilibrium({', '.join(parts)}{rest})")
 
 
 def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
@@ -102,14 +105,14 @@ def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
         time: The time at which to hold the rates. Required if any depends on it.
     """
     vital = vital_rates(model, time, "equilibrium")
-    gauges = gauges_of(vital)
+    feedbacks = feedbacks_of(vital)
     if vital.classes:
         check_rates(vital(_NOBODY), CLASS_RATES, None, _NOBODY)
-        balance, found = Balance(vital, gauges, None), [_by_class(vital, _NOBODY, 0.0, 0.0)]
+        balance, found = Balance(vital, feedbacks, None), [_by_class(vital, _NOBODY, 0.0, 0.0)]
     else:
         empty = _resolved(vital, _NOBODY, first_edges(vital, 32))
-        balance = Balance(vital, gauges, empty.edges)
-        found = [] if empty.rates[2].any() else [_by_age(empty, gauges, 0.0, 0.0)]
+        balance = Balance(vital, feedbacks, empty.edges)
+        found = [] if empty.rates[2].any() else [_by_age(empty, feedbacks, 0.0, 0.0)]
 
     for place, refined in _zeros(balance):
         found.append(_at(refined, place))
@@ -137,10 +140,10 @@ def _zeros(balance: Balance) -> list[tuple[np.ndarray, Balance]]:
             refined = dataclasses.replace(balance, edges=table.edges)
             place = polish(refined, guess)
         if place is None:
-            missed += [] if balance.swells(guess) else [guess]
+            missed += [] if balance.open_class_grows(guess) else [guess]
         elif len(distinct(np.array([*(zero for zero, _ in zeros), place]), 1e-6)) > len(zeros):
             zeros.append((place, refined))
-    for guess in distinct(np.reshape(missed, (-1, len(balance.gauges))), 0.01):
+    for guess in distinct(np.reshape(missed, (-1, len(balance.feedbacks))), 0.01):
         if not any(np.abs(guess - zero).max() < 0.01 for zero, _ in zeros):
             warn(
                 f"growth changes sign or almost stops near a size of {np.exp(guess[0]):.5g} "
@@ -150,8 +153,8 @@ def _zeros(balance: Balance) -> list[tuple[np.ndarray, Balance]]:
 
 
 def _resolved(vital: Vital, sizes: Sizes, edges: np.ndarray) -> Table:
-    # Migrants arrive at ages that nobody born reaches.
-    return refine(tabulate(vital, sizes, edges), depth=2000 if "migration" in vital.rates else 80)
+    depth = _DEPTH_WITH_MIGRATION if "migration" in vital.rates else _DEPTH
+    return refine(tabulate(vital, sizes, edges), depth=depth)
 
 
 def _refuse_moving_jumps(table: Table) -> None:
@@ -169,7 +172,7 @@ def _refuse_moving_jumps(table: Table) -> None:
 def _at(balance: Balance, place: np.ndarray) -> Equilibrium | None:
     rows = balance.conditions(place[None])[0]
     # Each row is weighted by how well it is known, which is by the size of what cancels in it.
-    weights = np.abs(rows[:, :2]).max(1) + np.r_[1, balance.pace, np.zeros(len(place))]
+    weights = np.abs(rows[:, :2]).max(1) + np.r_[1, balance.typical_rate, np.zeros(len(place))]
     rows = rows / np.maximum(weights, LEAST_GAP)[:, None]
     births, open_count = np.linalg.lstsq(rows[:, :2], -rows[:, 2])[0]
     sizes, vital = balance.sizes(place), balance.vital
@@ -178,7 +181,7 @@ def _at(balance: Balance, place: np.ndarray) -> Equilibrium | None:
     births, open_count = max(float(births), 0.0), max(float(open_count), 0.0)
     if balance.edges is None:
         return _by_class(vital, sizes, births, open_count)
-    return _by_age(tabulate(vital, sizes, balance.edges), balance.gauges, births, open_count)
+    return _by_age(tabulate(vital, sizes, balance.edges), balance.feedbacks, births, open_count)
 
 
 def _by_class(vital: Vital, sizes: Sizes, births: float, last: float) -> Equilibrium | None:
@@ -193,7 +196,9 @@ def _by_class(vital: Vital, sizes: Sizes, births: float, last: float) -> Equilib
     return Equilibrium(float(classes.sum()), births, roots, classes=classes)
 
 
-def _by_age(table: Table, gauges: Any, births: float, open_count: float) -> Equilibrium | None:
+def _by_age(
+    table: Table, feedbacks: tuple[Feedback, ...], births: float, open_count: float
+) -> Equilibrium | None:
     vital, edges = table.vital, table.edges
     fertility, mortality, migration = table.rates
     density = march(edges, mortality, migration, births)[0]
@@ -205,7 +210,9 @@ def _by_age(table: Table, gauges: Any, births: float, open_count: float) -> Equi
         return None
     table.check()
     juveniles, adults = (
-        float(integral(edges, density * Gauge(young, not young, ()).counts(vital, nodes_of(edges))))
+        float(
+            integral(edges, density * Feedback(young, not young, ()).counts(vital, nodes_of(edges)))
+        )
         for young in (True, False)
     )
     adults, staged = adults + open_count, vital.model.maturation is not None
@@ -213,7 +220,7 @@ def _by_age(table: Table, gauges: Any, births: float, open_count: float) -> Equi
     return Equilibrium(
         total=juveniles + adults,
         births=births,
-        roots=AgeEquation(table, gauges, births, open_count).roots(),
+        roots=AgeEquation(table, feedbacks, births, open_count).roots(),
         juveniles=juveniles if staged else None,
         adults=adults if staged else None,
         density=AgeCurve(edges, density, open_count * decay, decay),

@@ -3,25 +3,24 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from stochpop.analysis.deterministic.cells import divided, integral, march, nodes_of
+from stochpop.analysis.deterministic.cells import Numbers, divided, integral, march, nodes_of
 from stochpop.analysis.deterministic.mesh import Table, tabulate
 from stochpop.analysis.deterministic.roots import Characteristic, Points, in_order, rightmost_roots
 from stochpop.analysis.deterministic.vital import Sizes, Vital
 from stochpop.core.errors import InputError
 from stochpop.models.kernels import Gamma, Tabulated
 
-_LONGEST_CHAIN = 100
-_TURN_PER_CELL = 5
+_LONGEST_CHAIN = 100  # lags, beyond which their matrix's eigenvalues are ill conditioned
+_TURN_PER_CELL = 5  # radians of a departure's phase that the nodes of one cell can follow
 
 
 @dataclasses.dataclass(frozen=True)
-class Gauge:
+class Feedback:
     """One size that the rates read: whom it counts, and what changes with it."""
 
     juveniles: bool
@@ -32,7 +31,9 @@ class Gauge:
         return 1.0 * np.where(ages < (vital.model.maturation or 0), self.juveniles, self.adults)
 
 
-def _slopes_along(vital: Vital, sizes: Sizes, moves: tuple[str, ...], *where: Any) -> np.ndarray:
+def _slopes_along(
+    vital: Vital, sizes: Sizes, moves: tuple[str, ...], *where: Numbers
+) -> np.ndarray:
     slopes = vital(sizes, *where, along=dict.fromkeys(moves, 1.0))
     if sizes["total"] == 0:
         slopes[: 3 if vital.classes else 2] = 0  # rates per individual act on nobody
@@ -53,7 +54,7 @@ class AgeEquation(Characteristic):
     """
 
     table: Table
-    gauges: tuple[Gauge, ...]
+    feedbacks: tuple[Feedback, ...]
     births: float
     open_count: float
     _refined: dict[int, "AgeEquation"] = dataclasses.field(default_factory=dict, init=False)
@@ -73,20 +74,20 @@ class AgeEquation(Characteristic):
 
     def roots(self) -> Points:
         shortest = self._shortened()
-        pace = shortest.radius(0.0) + abs(self.table.open[1])
+        typical_rate = shortest.radius(0.0) + abs(self.table.open[1])
         # With no rate at all, the population stays wherever it is put.
-        return rightmost_roots(shortest, pace) if pace else np.zeros(1, complex)
+        return rightmost_roots(shortest, typical_rate) if typical_rate else np.zeros(1, complex)
 
     def _shortened(self) -> "AgeEquation":
         """The same equation, with the open class begun as soon as age makes no difference."""
         table, vital = self.table, self.table.vital
         ages = nodes_of(table.edges)
         pairs = [(table.rates, table.open * [1, 1, 0])]
-        for gauge in self.gauges:
-            inside = _slopes_along(vital, table.sizes, gauge.moves, ages)
-            last = _slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
+        for feedback in self.feedbacks:
+            inside = _slopes_along(vital, table.sizes, feedback.moves, ages)
+            last = _slopes_along(vital, table.sizes, feedback.moves, vital.end, 1.0)
             pairs.append((inside, last * [1, 1, 0]))
-            pairs.append((gauge.counts(vital, ages)[None], np.array([gauge.adults])))
+            pairs.append((feedback.counts(vital, ages)[None], np.array([feedback.adults])))
         differs = np.any([(last != inside.T).any((0, 2)) for inside, last in pairs], axis=0)
         cells = np.flatnonzero(differs).max(initial=-1) + 1
         density = march(table.edges, table.rates[1], table.rates[2], self.births)[0]
@@ -154,7 +155,7 @@ class AgeEquation(Characteristic):
         ageing = born * np.exp(-(rate + mortality) * end) + pushes * np.exp(-mortality * end)
         return weights[:, :1, 0] * lived[:, None], ageing
 
-    def _levels(self, points: Any) -> np.ndarray:
+    def _levels(self, points: Numbers) -> np.ndarray:
         """A departure that turns faster with age takes finer cells: 2^level of them."""
         cells = np.maximum(np.abs(points) * self.span / _TURN_PER_CELL, 1)
         return np.ceil(np.log2(cells)).astype(int)
@@ -175,12 +176,16 @@ class AgeEquation(Characteristic):
         ages, (fertility, mortality, migration) = nodes_of(table.edges), table.rates
         density = march(table.edges, mortality, migration, self.births)[0]
         terms = [(fertility, table.open[0], 0 * density, 0.0, 0.0)]
-        for gauge in self.gauges:
-            slopes = _slopes_along(vital, table.sizes, gauge.moves, ages)
-            last = self.open_count * _slopes_along(vital, table.sizes, gauge.moves, vital.end, 1.0)
+        for feedback in self.feedbacks:
+            slopes = _slopes_along(vital, table.sizes, feedback.moves, ages)
+            last = self.open_count * _slopes_along(
+                vital, table.sizes, feedback.moves, vital.end, 1.0
+            )
             direct = integral(table.edges, slopes[0] * density) + last[0]
             source = slopes[2] - slopes[1] * density
-            terms.append((gauge.counts(vital, ages), 1.0 * gauge.adults, source, -last[1], direct))
+            terms.append(
+                (feedback.counts(vital, ages), 1.0 * feedback.adults, source, -last[1], direct)
+            )
         return tuple(np.array(term) for term in zip(*terms, strict=True))
 
 
@@ -190,7 +195,7 @@ class _MemoryEquation(Characteristic):
 
     matrix: Float[np.ndarray, "classes classes"]
     pull: Float[np.ndarray, " classes"]
-    kernel: Any
+    kernel: Gamma | Tabulated
 
     @property
     def span(self) -> float:

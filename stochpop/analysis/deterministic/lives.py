@@ -3,19 +3,19 @@
 import abc
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from stochpop.analysis.deterministic.age_curve import AgeCurve
-from stochpop.analysis.deterministic.cells import WEIGHTS, integral, march, nodes_of
+from stochpop.analysis.deterministic.age_curve import AgeCurve, ByAgeOrClass
+from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, integral, march, nodes_of
 from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
 from stochpop.analysis.deterministic.vital import CLASS_RATES, Sizes, Vital, check_rates
 from stochpop.core.errors import InputError
 
-LEAST_GAP = 1e-150
+LEAST_GAP = 1e-150  # stands for a rate of 0 that is divided by; its square is still a float
+_CERTAIN_HAZARD = 1e5  # past which nobody is left, whatever the rate of discount
 
 
 class Life(abc.ABC):
@@ -40,10 +40,10 @@ class Life(abc.ABC):
         """A population that declines faster than this has no stable distribution."""
 
     @abc.abstractmethod
-    def distribution(self, rate: float) -> Any: ...
+    def distribution(self, rate: float) -> ByAgeOrClass: ...
 
     @abc.abstractmethod
-    def value(self, rate: float) -> Any: ...
+    def value(self, rate: float) -> ByAgeOrClass: ...
 
     def intrinsic_rate(self) -> float:
         def excess(rate: float) -> float:  # bounded, since the births can be infinite
@@ -68,8 +68,8 @@ class AgeLife(Life):
     def log_births(self, rate: float) -> float:
         fertility, mortality, _ = self.table.open
         closed = self._log_closed(rate)
-        if fertility == 0 or self.table.hazard[1][-1] > 1e5:  # the open class adds nothing
-            return closed
+        if fertility == 0 or self.table.hazard[1][-1] > _CERTAIN_HAZARD:
+            return closed  # the open class adds nothing
         if rate + mortality <= 0:
             return math.inf
         later = math.log(fertility) - math.log(rate + mortality) - self._exponents(rate)[1]
@@ -90,7 +90,7 @@ class AgeLife(Life):
         return reached and (reached / mortality if mortality > 0 else math.inf)
 
     def slowest_exit(self) -> float:
-        return self.table.open[1] if self.table.hazard[1][-1] < 1e5 else math.inf
+        return self.table.open[1] if self.table.hazard[1][-1] < _CERTAIN_HAZARD else math.inf
 
     def gap(self, rate: float) -> float:
         """rate + the open class's mortality, which the sum itself may lose to rounding."""
@@ -117,10 +117,10 @@ class AgeLife(Life):
         inside, at_edges = self.table.hazard
         return inside + rate * nodes_of(self.table.edges), at_edges[-1] + rate * self.vital.end
 
-    def _log_closed(self, rate: float, factor: Any = 1.0) -> float:
+    def _log_closed(self, rate: float, factor: Numbers = 1.0) -> float:
         amounts = self.table.rates[0] * WEIGHTS * np.diff(self.table.edges)[:, None] * factor
         # Past a certain death nobody is left, however steeply the population declines.
-        used = (amounts > 0) & (self.table.hazard[0] < 1e5)
+        used = (amounts > 0) & (self.table.hazard[0] < _CERTAIN_HAZARD)
         return _log_sum(np.log(amounts[used]) - self._exponents(rate)[0][used])
 
     def _open_share(self, rate: float) -> float:

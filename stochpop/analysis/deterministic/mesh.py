@@ -19,11 +19,11 @@ from stochpop.analysis.deterministic.cells import (
 from stochpop.analysis.deterministic.vital import Rates, Sizes, Vital, check_rates
 from stochpop.core.errors import InputError
 from stochpop.core.precision import precision
-from stochpop.solvers.age.breaks import breaks_of
+from stochpop.solvers.age.breaks import readable_breaks
 
 _NAMES = ("fertility", "mortality", "migration")
-_TOLERANCE = 1e-12
-_MOST_CELLS = 50_000
+_TOLERANCE = 1e-12  # of an integral, for each cell: a little above float64's rounding
+_MOST_CELLS = 50_000  # a jump takes tens of cells, so more means a rate that is nowhere smooth
 _INSIDE = 1e-14  # how far within a cell its edges are probed, relative to the age
 
 
@@ -54,7 +54,7 @@ class Table:
             return
         # The solver follows `cumulative`, which would see a sudden drop that the rate does not.
         hazard = self.hazard[1]
-        stated = dataclasses.replace(self.vital, rates={"fertility": exact, "mortality": exact})
+        stated = self.vital.with_rates({"fertility": exact, "mortality": exact})
         gap = np.abs(stated(self.sizes, self.edges)[0] - hazard)
         if (wrong := (gap > 1e-6) & (hazard < 15)).any():
             raise InputError(
@@ -133,7 +133,9 @@ def _rough(table: Table, growth: float, depth: float) -> np.ndarray:
 
 
 def all_breaks(rates: Rates) -> Float[Array, " breaks"]:
-    return jnp.concatenate([breaks_of(rate, jnp.zeros(())).ravel() for rate in rates.values()])
+    """Those that cannot be read are found by `refine`, and get their slopes by differences."""
+    found = (readable_breaks(rate, jnp.zeros(())) for rate in rates.values())
+    return jnp.concatenate([jnp.zeros(0), *(each.ravel() for each in found if each is not None)])
 
 
 _compiled_breaks = jax.jit(all_breaks)

@@ -20,7 +20,8 @@ Logarithm = Callable[[Points], Points]
 
 _MOST_ROOTS = 6
 _FEW_TURNS, _MOST_TURNS = 60, 5000  # radius × span: the work grows with its square
-_OFF_CENTRE = 0.4871  # keeps cuts away from roots at round numbers
+# This, and the other uneven factors here, keep the sides of boxes off roots at round numbers.
+_OFF_CENTRE = 0.4871
 
 
 class Characteristic(abc.ABC):
@@ -74,10 +75,10 @@ def in_order(roots: Points) -> Points:
     return roots[np.argsort(-roots.real, kind="stable")][:_MOST_ROOTS]
 
 
-def rightmost_roots(equation: Characteristic, pace: float) -> Points:
-    """`pace` is a typical rate, from which the search takes its scale. There may be no root."""
+def rightmost_roots(equation: Characteristic, typical_rate: float) -> Points:
+    """The search takes its scale from `typical_rate`. There may be no root."""
     span, logarithm = equation.span, equation.logarithm
-    least_step = 0.0513 * min(pace, 1 / span if span else math.inf)
+    least_step = 0.0513 * min(typical_rate, 1 / span if span else math.inf)
     line = max(-least_step, equation.floor / 2)
     radius = equation.radius(line)
     # The box is smaller further right, so begin there and move left until it holds roots.

@@ -4,29 +4,27 @@ A newborn's discounted births L(r, θ) are 1 at the intrinsic rate, and their sl
 the mean age of parents. So dr/dθ is ∂L/∂θ over that age, and no root finder is differentiated.
 """
 
-import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from stochpop.analysis.deterministic.cells import WEIGHTS, nodes_of, running
+from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, nodes_of, running
 from stochpop.analysis.deterministic.lives import LEAST_GAP, AgeLife, ClassLife, Life
 from stochpop.analysis.deterministic.mesh import all_breaks, refine, tabulate, with_breaks
-from stochpop.analysis.deterministic.vital import Rates, rates_at
+from stochpop.analysis.deterministic.vital import Rates, Sizes, rates_at
 from stochpop.core.naming import parameters_of
 from stochpop.core.precision import precision
 from stochpop.core.programs import Constant
 from stochpop.core.tracing import replace
 
-Vector = Float[Any, " parameters"]
+Vector = Numbers  # with an entry for each parameter
 
 
-def sensitivities_of(life: Life, rate: float) -> dict[str, Any]:
+def sensitivities_of(life: Life, rate: float) -> dict[str, Numbers]:
     vital, age = life.vital, life.parent_age(rate)
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves(_numbers(vital.rates)))
     vector = np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
@@ -50,7 +48,7 @@ def sensitivities_of(life: Life, rate: float) -> dict[str, Any]:
     }
 
 
-def _age_slopes(life: AgeLife, vector: Vector, now: Any, rate: float, age: float) -> Vector:
+def _age_slopes(life: AgeLife, vector: Vector, now: Sizes, rate: float, age: float) -> Vector:
     if not life.table.hidden_jumps().size:
         edges, end = life.table.edges, life.vital.end
         shares = edges / end if end else np.array([0.0, 1.0])
@@ -80,7 +78,9 @@ def _by_autodiff(
     fertility, mortality, _ = rates_at(
         _with_numbers(rates, vector), {**now, "age": end, "open": jnp.ones(())}, 0
     )
-    inside = _with_numbers(rates, vector + _untying(jax.lax.stop_gradient(vector), rates, end, age))
+    inside = _with_numbers(
+        rates, vector + _tie_breaking(jax.lax.stop_gradient(vector), rates, end, age)
+    )
     edges = shares * end
     if "maturation" not in rates:
         edges = jnp.sort(jnp.append(edges, jnp.clip(all_breaks(inside), 0, end)))
@@ -96,7 +96,7 @@ def _by_autodiff(
     )
 
 
-def _untying(vector: Vector, rates: Rates, end: Array, age: Array) -> Vector:
+def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vector:
     """Changes of a billionth that part jumps at one age, and bring them in from 0 and `end`.
 
     A cell of no width cannot tell which side of each jump it is on, and so whose slope it holds.
@@ -119,7 +119,7 @@ def _by_difference(life: AgeLife, vector: Vector, at: int, rate: float) -> float
 
     def births(change: float) -> float:
         moved = vector + change * (np.arange(len(vector)) == at)
-        vital = dataclasses.replace(life.vital, rates=_with_numbers(life.vital.rates, moved))
+        vital = life.vital.with_rates(_with_numbers(life.vital.rates, moved))
         edges = with_breaks(vital, np.append(life.table.edges, vital.end))
         table = refine(refine(tabulate(vital, life.sizes, edges)), rate)
         return AgeLife(vital, life.sizes, table).log_births(rate)
@@ -141,7 +141,7 @@ def _class_slopes(
     return fertility[:used] @ stays + fertility[used:].sum() / LEAST_GAP
 
 
-def _numbers(rates: Rates) -> dict[str, Any]:
+def _numbers(rates: Rates) -> dict[str, PyTree]:
     return {k: v.value if isinstance(v, Constant) else v.parameters for k, v in rates.items()}
 
 

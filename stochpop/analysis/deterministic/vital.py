@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from stochpop.analysis.deterministic.cells import Numbers
 from stochpop.core.checks import FINITE, as_fixed, check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.naming import declared_limits
@@ -22,11 +23,13 @@ from stochpop.models.classes import ClassModel
 from stochpop.models.stage import StageModel
 
 Rates = dict[str, Program | Constant]
-Sizes = Mapping[str, Any]  # a number or an array for each of SIZES
+AnyModel: TypeAlias = Any  # of stages, ages or classes, each with fields of its own
+Sizes = Mapping[str, Numbers]  # for each of SIZES
 
 CLASS_RATES = ("fertility", "mortality", "progression")
 SIZES = ("total", "juveniles", "adults", "memory")
 _CERTAIN_DEATH = 1e30  # stands for an infinite mortality
+_CLASS_CHUNK, _AGE_CHUNK = 64, 8192  # points in a call; a class model's point holds every class
 _OUTSIDE = (
     "call it outside them. "
     "For derivatives of the intrinsic rate, use sp.demography(model).sensitivities"
@@ -37,9 +40,24 @@ _OUTSIDE = (
 class Vital:
     """A `StageModel` is taken as ages up to maturation, with its adults as the open class."""
 
-    model: Any
-    rates: Rates
+    model: AnyModel  # with its numbers in float64
     time: float
+
+    @functools.cached_property
+    def rates(self) -> Rates:
+        with precision("float64") as dtype:
+            traced = trace_rates(replace(self.model, noise=None), self.model.quantities, dtype)
+        rates = {name: v for name, v in vars(traced).items() if isinstance(v, (Program, Constant))}
+        if isinstance(self.model, StageModel):
+            rates["maturation"] = Constant(self.model.maturation)
+        return rates
+
+    def with_rates(self, rates: Rates) -> "Vital":
+        return replace(self, rates=rates)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Traced programs cannot be pickled. They are traced again when they are next needed."""
+        return Vital, (self.model, self.time)
 
     @property
     def reads(self) -> set[str]:
@@ -57,12 +75,17 @@ class Vital:
         return float(stages.value) if isinstance(stages, Constant) else self.model.max_age
 
     def __call__(
-        self, sizes: Sizes, ages: Any = 0.0, is_open: Any = 0.0, *, along: Sizes | None = None
+        self,
+        sizes: Sizes,
+        ages: Numbers = 0.0,
+        is_open: Numbers = 0.0,
+        *,
+        along: Sizes | None = None,
     ) -> Float[np.ndarray, "3 ..."]:
         """Fertility, mortality, and migration or progression; or their slopes `along` sizes."""
         now = {**sizes, "age": ages, "open": is_open, "time": self.time}
         shape = np.broadcast_shapes(*map(np.shape, now.values()))
-        count, chunk = int(np.prod(shape)), 64 if self.classes else 8192
+        count, chunk = int(np.prod(shape)), _CLASS_CHUNK if self.classes else _AGE_CHUNK
         # Chunks of one size, so that a model is compiled once whatever is asked of it.
         table = np.ones((len(now), count + -count % chunk))
         for row, name in zip(table, sorted(now), strict=True):
@@ -77,7 +100,7 @@ class Vital:
         return values.reshape(3, *shape, *values.shape[2:])
 
 
-def vital_rates(model: Any, time: Any, task: str) -> Vital:
+def vital_rates(model: AnyModel, time: float | None, task: str) -> Vital:
     check_kind(
         "model", model, (StageModel, AgeModel, ClassModel), "a model such as sp.nicholson(...)"
     )
@@ -99,25 +122,21 @@ def vital_rates(model: Any, time: Any, task: str) -> Vital:
             f"maturation = {model.maturation:g} is above max_age = {model.max_age:g}; "
             "raise max_age."
         )
-    with precision("float64") as dtype:
-        quiet = in_precision(quiet, dtype)
-        traced = trace_rates(quiet, model.quantities, dtype)
-    refuse_tracing(traced, f"sp.{task}", _OUTSIDE)
-    rates = {name: v for name, v in vars(traced).items() if isinstance(v, (Program, Constant))}
-    if isinstance(model, StageModel):
-        rates["maturation"] = Constant(quiet.maturation)
-    for name, rate in rates.items():
+    quiet = in_precision(quiet, np.dtype("float64"))
+    held = 0.0 if time is None else as_fixed("time", time, FINITE)
+    # The noise goes back in only so that parameters keep the names that they have in the model.
+    vital = Vital(replace(quiet, noise=model.noise), held)
+    refuse_tracing(vital.rates, f"sp.{task}", _OUTSIDE)
+    for name, rate in vital.rates.items():
         if time is None and "time" in rate.reads:
             raise InputError(
                 f"{name} depends on time, so there is no one {task}; "
                 "give time= to hold the rates at their values then."
             )
-    time = 0.0 if time is None else as_fixed("time", time, FINITE)
-    # The noise goes back in only so that parameters keep the names that they have in the model.
-    return Vital(replace(quiet, noise=model.noise), rates, time)
+    return vital
 
 
-def sizes_of(juveniles: Any, adults: Any) -> Sizes:
+def sizes_of(juveniles: Numbers, adults: Numbers) -> Sizes:
     """Sizes that have been constant for ever."""
     total = juveniles + adults
     return {"total": total, "juveniles": juveniles, "adults": adults, "memory": total}
@@ -139,7 +158,9 @@ def rates_at(rates: Rates, now: Mapping[str, Array], classes: int) -> Float[Arra
     return jnp.stack([fertility, mortality, values.get("migration", 0.0)])
 
 
-def check_rates(values: np.ndarray, names: tuple[str, ...], ages: Any, sizes: Sizes) -> None:
+def check_rates(
+    values: np.ndarray, names: tuple[str, ...], ages: Numbers | None, sizes: Sizes
+) -> None:
     """Mortality may be negative, as in `cannibalism`, and so may migration."""
     for name, rate in zip(names, values, strict=True):
         bad = ~np.isfinite(rate) | ((rate < 0) & (name in ("fertility", "progression")))
@@ -154,7 +175,7 @@ def check_rates(values: np.ndarray, names: tuple[str, ...], ages: Any, sizes: Si
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _evaluate(
-    rates: Rates, table: Array, slope: Any, names: tuple[str, ...], classes: int
+    rates: Rates, table: Array, slope: Array, names: tuple[str, ...], classes: int
 ) -> Array:
     def at(point: Array) -> Array:
         return rates_at(rates, dict(zip(names, point, strict=True)), classes)

@@ -5,13 +5,13 @@ gradient, which the comparison itself does not have.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float
 
+from stochpop.core.errors import warn
 from stochpop.core.programs import Constant, Program, broadcast_call, with_outputs
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
@@ -23,6 +23,18 @@ def breaks_of(rate: Program | Constant, near: Array) -> Float[Array, "breaks #pa
     Found are comparisons that are linear in age and do not involve `now`. They are solved from
     the age `near`, which also sets the precision.
     """
+    if (found := readable_breaks(rate, near)) is not None:
+        return found
+    warn(
+        f"a rate of age could not be read for its jumps under JAX {jax.__version__}. If it has "
+        "any, the error is of the first order in dt, and the gradient in the age of a jump is "
+        "wrongly 0; halve dt to see the error, and take that slope by differences."
+    )
+    return jnp.zeros((0, 1), near.dtype)
+
+
+def readable_breaks(rate: Program | Constant, near: Array) -> Float[Array, "breaks #paths"] | None:
+    """As `breaks_of`, but None if the program is not of a form that is known here."""
     if isinstance(rate, Constant) or "age" not in rate.reads:
         return jnp.zeros((0, 1), near.dtype)
     fixed = len(rate.constants) + len(rate.parameters)
@@ -39,10 +51,21 @@ def breaks_of(rate: Program | Constant, near: Array) -> Float[Array, "breaks #pa
         return jnp.where(usable, near - jnp.where(usable, gap, 0) / jnp.where(usable, slope, 1), 0)
 
     ranks = rate.code.ranks[: len(rate.parameters)]
-    return jnp.atleast_2d(broadcast_call(roots, list(rate.parameters), ranks)).T
+    try:
+        return jnp.atleast_2d(broadcast_call(roots, list(rate.parameters), ranks)).T
+    except Exception:  # `jax.extend` may change in any way, and the rate can still be called
+        return None
 
 
-def _gaps(jaxpr: Any, inputs: list[Any], sources: list[frozenset[str]]) -> Iterator[Array]:
+def called_program(equation: JaxprEqn) -> tuple[Jaxpr, list[Array]] | None:
+    """The function that an equation merely calls, with the constants that it captured."""
+    if equation.primitive.name != "jit":
+        return None
+    inner = equation.params["jaxpr"]
+    return getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
+
+
+def _gaps(jaxpr: Jaxpr, inputs: list[Array], sources: list[frozenset[str]]) -> Iterator[Array]:
     """The difference between the two sides of each comparison of age, in nested functions too."""
     depends = dict(zip([*jaxpr.constvars, *jaxpr.invars], sources, strict=True))
     for equation in jaxpr.eqns:
@@ -52,13 +75,13 @@ def _gaps(jaxpr: Any, inputs: list[Any], sources: list[frozenset[str]]) -> Itera
         union: frozenset[str] = frozenset().union(*operands)
         depends.update(dict.fromkeys(equation.outvars, union))
         compares = equation.primitive.name in _COMPARISONS and union == {"age"}
-        if not (compares or (equation.primitive.name == "jit" and "age" in union)):
+        called = called_program(equation) if "age" in union else None
+        if not (compares or called):
             continue
         values = jax.core.eval_jaxpr(with_outputs(jaxpr, equation.invars), [], *inputs)
-        if not compares:
-            inner = equation.params["jaxpr"]
-            constants = list(getattr(inner, "consts", ()))
+        if called:
+            inner, constants = called
             known = [frozenset[str]()] * len(constants)
-            yield from _gaps(getattr(inner, "jaxpr", inner), constants + values, known + operands)
-        elif jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+            yield from _gaps(inner, constants + values, known + operands)
+        elif jnp.issubdtype(jnp.result_type(values[0]), jnp.floating):
             yield jnp.asarray(values[0] - values[1])

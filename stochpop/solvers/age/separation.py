@@ -1,33 +1,38 @@
 """Writing a rate as a sum of products f(age) × g(now), where its arithmetic shows it to be."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 from jaxtyping import Array
 
 from stochpop.core.programs import Constant, Program, broadcast_call, evaluate_equation
+from stochpop.solvers.age.breaks import called_program
 
-_MOST_TERMS = 6
+_MOST_TERMS = 6  # each costs a sum over ages at every step, and products of sums multiply them
+
+Factor: TypeAlias = Any  # an array or a literal number; in a `_Term`, also None
+Code: TypeAlias = Any  # a jaxpr or one of its equations, whose types leave out shapes
+Operand: TypeAlias = Any  # a `_Plain` value, or a list of `_Term`s that add up to one
 
 
-class _Tangled(Exception):
+class _Inseparable(Exception):
     """Age and `now` meet in something other than a sum, a product or a choice."""
 
 
 class _Plain(NamedTuple):
-    value: Any
+    value: Factor
     side: str | None  # "age", "now", or None if it depends on neither
 
 
 class _Term(NamedTuple):
     """None stands for a factor of exactly 1."""
 
-    of_age: Any
-    of_now: Any
+    of_age: Factor
+    of_now: Factor
 
 
 class Separated(eqx.Module):
@@ -60,30 +65,31 @@ def reads_now(rate: Program | Constant) -> bool:
 
 
 def separate(rate: Program) -> Separated | None:
+    """With None the general solver is taken, which is slower and of the same order."""
     sides: list[tuple[bool, bool]] = []
 
     def note(*inputs: Array) -> None:
         sides.extend((age is not None, now is not None) for age, now in _terms(rate, inputs))
 
-    kinds = [variable.aval for variable in rate.code.jaxpr.invars[len(rate.constants) :]]
     try:
+        kinds = [variable.aval for variable in rate.code.jaxpr.invars[len(rate.constants) :]]
         jax.eval_shape(note, *(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds))
-    except _Tangled:
+    except Exception:  # inseparable, or unreadable after a change in `jax.extend`
         return None
     return Separated(rate, tuple(sides))
 
 
-def _terms(rate: Program, inputs: Any) -> list[_Term]:
+def _terms(rate: Program, inputs: Sequence[Array]) -> list[_Term]:
     sides = [None] * (len(rate.constants) + len(rate.parameters))
     sides += ["age" if name == "age" else "now" for name in rate.reads]  # type: ignore[misc]
     plain = [_Plain(*pair) for pair in zip([*rate.constants, *inputs], sides, strict=True)]
     return _as_terms(_follow(rate.code.jaxpr, plain)[0])
 
 
-def _follow(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+def _follow(jaxpr: Code, inputs: list[Operand]) -> list[Operand]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> Operand:
         return _Plain(atom.val, None) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -92,19 +98,18 @@ def _follow(jaxpr: Any, inputs: list[Any]) -> list[Any]:
         if sides <= {"age"} or sides <= {"now"}:
             results = evaluate_equation(jaxpr, equation, [each.value for each in operands])
             results = [_Plain(result, next(iter(sides), None)) for result in results]
-        elif equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            constants = [_Plain(each, None) for each in getattr(inner, "consts", ())]
-            results = _follow(getattr(inner, "jaxpr", inner), constants + operands)
+        elif called := called_program(equation):
+            inner, constants = called
+            results = _follow(inner, [*(_Plain(each, None) for each in constants), *operands])
         elif all(atom.aval.shape == () for atom in equation.invars):
             results = [_gathered(_combine(equation, operands))]
         else:
-            raise _Tangled
+            raise _Inseparable
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _combine(equation: Any, operands: list[Any]) -> list[_Term]:
+def _combine(equation: Code, operands: list[Operand]) -> list[_Term]:
     minus = _Plain(-1, None)
     match equation.primitive.name, operands:
         case "add", [left, right]:
@@ -128,16 +133,16 @@ def _combine(equation: Any, operands: list[Any]) -> list[_Term]:
                 for i, case in enumerate(cases)
                 for age, now in _as_terms(case)
             ]
-    raise _Tangled
+    raise _Inseparable
 
 
-def _as_terms(operand: Any) -> list[_Term]:
+def _as_terms(operand: Operand) -> list[_Term]:
     if not isinstance(operand, _Plain):
         return operand
     return [_Term(None, operand.value) if operand.side == "now" else _Term(operand.value, None)]
 
 
-def _product(left: Any, right: Any) -> list[_Term]:
+def _product(left: Operand, right: Operand) -> list[_Term]:
     for number, other in ((left, right), (right, left)):
         # A plain number joins a factor that is already there, so that a sum stays additive.
         if isinstance(number, _Plain) and number.side is None:
@@ -146,7 +151,7 @@ def _product(left: Any, right: Any) -> list[_Term]:
                 for age, now in _as_terms(other)
             ]
 
-    def times(one: Any, other: Any) -> Any:
+    def times(one: Factor, other: Factor) -> Factor:
         return other if one is None else one if other is None else one * other
 
     return [_Term(*map(times, one, other)) for one in _as_terms(left) for other in _as_terms(right)]
@@ -157,5 +162,5 @@ def _gathered(terms: list[_Term]) -> list[_Term]:
     alone = [term.of_age for term in terms if term.of_now is None]
     terms = [term for term in terms if term.of_now is not None]
     if len(terms) >= _MOST_TERMS:
-        raise _Tangled
+        raise _Inseparable
     return terms + ([_Term(sum(alone), None)] if alone else [])
