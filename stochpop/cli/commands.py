@@ -7,13 +7,13 @@ import sys
 import threading
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from stochpop.core.errors import InputError
+from stochpop.core.printing import printable
 
-Report = tuple[str, dict[str, Any]]  # as text, and for --json
+Report = tuple[str, Mapping[str, object]]  # as text, and for --json
 
 
 def run(options: Namespace) -> Report | None:
@@ -42,7 +42,8 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
     keeping = (options.checkpoint_every, options.restart, options.overwrite)
     with resumable(folder, experiment, *keeping) as resumed:
         if resumed and first:
-            print(f"stochpop: continuing from the checkpoint in {folder}", file=sys.stderr)
+            note = f"stochpop: continuing from the checkpoint in {folder}"
+            print(printable(note, sys.stderr), file=sys.stderr)
         outcome = carry_out(experiment, folder, not options.quiet)
         if not first:
             return None
@@ -102,7 +103,7 @@ COMMANDS: dict[str, Callable[[Namespace], Report | None]] = {
 }
 
 
-def _wrote(files: list[Path], text: str, headline: dict[str, Any]) -> Report:
+def _wrote(files: list[Path], text: str, headline: Mapping[str, object]) -> Report:
     listed = f"Wrote {', '.join(file.name for file in files)} in {files[0].parent.absolute()}"
     return f"{text}\n{listed}".lstrip(), {**headline, "files": list(map(str, files))}
 

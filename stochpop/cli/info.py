@@ -4,7 +4,6 @@ import contextlib
 import os
 import subprocess
 from pathlib import Path
-from typing import Any
 
 from stochpop.core.errors import warn
 from stochpop.core.printing import in_bytes
@@ -14,9 +13,10 @@ from stochpop.ensemble.parallel.memory import free_memory
 from stochpop.ensemble.parallel.workers import cores, devices
 
 _PCI = Path("/sys/bus/pci/devices")
+_NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"  # as the bus numbers vendors and kinds of card
 
 
-def describe_machine() -> tuple[str, dict[str, Any]]:
+def describe_machine() -> tuple[str, dict[str, object]]:
     cards = _nvidia_cards()
     try:
         used = devices()
@@ -24,22 +24,25 @@ def describe_machine() -> tuple[str, dict[str, Any]]:
         raise OSError(
             f"JAX cannot start ({error}); set JAX_PLATFORMS=cpu, or reinstall it."
         ) from None
-    report = {
+    memory = free_memory()
+    names = [f"{each.platform}:{each.id} ({each.device_kind})" for each in used]
+    warning = _unused(cards) if cards and used[0].platform != "gpu" else None
+    report: dict[str, object] = {
         "versions": versions(),
         "backend": used[0].platform,
-        "devices": [f"{each.platform}:{each.id} ({each.device_kind})" for each in used],
+        "devices": names,
         "cores": cores(),
-        "free_memory": free_memory(),
+        "free_memory": memory,
         "nvidia_cards": cards,
-        "warning": _unused(cards) if cards and used[0].platform != "gpu" else None,
+        "warning": warning,
     }
-    if report["warning"]:
-        warn(report["warning"])
+    if warning:
+        warn(warning)
     rows = {
         "versions": ", ".join(f"{name} {each}" for name, each in versions().items()),
-        "devices in use": ", ".join(report["devices"]),
+        "devices in use": ", ".join(names),
         "cores": cores(),
-        "free memory": in_bytes(report["free_memory"]),
+        "free memory": in_bytes(memory),
         "paths in a chunk": f"{backend().fewest:,} to {backend().most:,}",
     }
     return "\n".join(f"{name:<18}{value}" for name, value in rows.items()), report
@@ -57,8 +60,8 @@ def _nvidia_cards() -> list[str]:
         return [
             f"the card at {slot.name}"
             for slot in sorted(_PCI.iterdir())
-            if (slot / "vendor").read_text().strip() == "0x10de"
-            and (slot / "class").read_text().startswith("0x03")
+            if (slot / "vendor").read_text().strip() == _NVIDIA
+            and (slot / "class").read_text().startswith(_DISPLAY_CLASS)
         ]
     return []
 

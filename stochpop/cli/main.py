@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from stochpop.cli.arguments import parser
 from stochpop.cli.commands import COMMANDS
 from stochpop.core.errors import InputError, SimulationError
+from stochpop.core.printing import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         problem, status = f"out of memory ({error}); ask for fewer paths or times.", 1
     else:
         if report is not None:
-            print(json.dumps(report[1], allow_nan=False) if options.json else report[0])
+            print(json.dumps(report[1], allow_nan=False) if options.json else printable(report[0]))
         return 0
     _say("error", problem)
     if "--json" in arguments and not (options.group and options.group.process):
@@ -46,4 +47,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(level: str, message: object) -> None:
-    print(f"stochpop: {level}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+    line = f"stochpop: {level}: {' '.join(str(message).split())}"
+    print(printable(line, sys.stderr), file=sys.stderr, flush=True)

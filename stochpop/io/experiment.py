@@ -1,11 +1,10 @@
 """Reading an experiment file."""
 
 import dataclasses
+import math
 import os
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,17 +20,20 @@ from stochpop.core.checks import (
     check_kind,
 )
 from stochpop.core.errors import InputError
+from stochpop.core.printing import printable
 from stochpop.core.tracing import replace
 from stochpop.io.overrides import overridden
 from stochpop.io.standard import standard_experiments
 from stochpop.io.text import read_text
+from stochpop.io.toml import Table, Value, parse_toml
 from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
 from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 
 FORMAT = 1
-_MOST_TIMES = 10**7
+_MOST_TIMES = 10**7  # more would take a minute to list, and gigabytes to report on
+_ROUNDING = 1e-9  # of a step, by which a stop may lie past the last whole one
 _SETTINGS = ("paths", "seed", "dt", "dtype")
 # The tasks read these.
 _TABLES = ("output", "extinction", "persistence", "sweep", "data", "observation", "fit")
@@ -48,16 +50,17 @@ class Experiment:
     model: Model
     start: Start | History
     times: Float[np.ndarray, " times"]
-    settings: dict[str, Any]
+    settings: Table
     title: str
     time_unit: str
-    tables: dict[str, Any]
+    tables: Table
     text: str
 
     def __repr__(self) -> str:
         times = f"{len(self.times):,} from {self.times[0]:g} to {self.times[-1]:g} {self.time_unit}"
         rows = {"model": self.model, "start": self.start, "times": times.strip(), **self.settings}
-        return "\n".join([self.title or "Experiment", *(f"  {k:<7}{v}" for k, v in rows.items())])
+        lines = [self.title or "Experiment", *(f"  {k:<7}{v}" for k, v in rows.items())]
+        return printable("\n".join(lines))
 
 
 def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = ()) -> Experiment:
@@ -82,11 +85,8 @@ def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = 
 
 
 def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
-    try:
-        text = overridden(text, overrides, _KEYS)
-        file = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"this is not valid TOML: {error}; correct that place.") from None
+    text = overridden(text, overrides, _KEYS)
+    file = parse_toml(text)
     check_format(file.get("format", 1), FORMAT)
     check_keys("", file, _KEYS)
     for key in ("model", "start", "times"):
@@ -97,6 +97,8 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     labels = {key: file.get(key, "") for key in ("title", "time_unit")}
     for key, label in labels.items():
         check_kind(key, label, str, "text in quotes")
+        if "\0" in label:  # which NetCDF would refuse only when the results are written
+            raise InputError(f"{key} = {label!r} holds a null character; remove it.")
 
     model = build("model", file["model"], MODELS, noise=_noise(file.get("noise", [])))
     return Experiment(
@@ -110,14 +112,42 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     )
 
 
-def read_series(name: str, value: Any) -> Float[np.ndarray, " n"]:
+@dataclasses.dataclass(frozen=True)
+class EvenSeries:
+    """Evenly spaced values, whose number is known before they are made."""
+
+    start: float
+    stop: float
+    count: int
+    step: float | None = None  # the last may be shorter
+    log: bool = False
+
+    def __len__(self) -> int:
+        return self.count
+
+    def values(self) -> Float[np.ndarray, " n"]:
+        if self.step is None:
+            values = (np.geomspace if self.log else np.linspace)(self.start, self.stop, self.count)
+        else:
+            values = np.append(self.start + self.step * np.arange(self.count - 1), self.stop)
+        # So that three steps of 0.1 are the 0.3 that a user will look up.
+        return np.array([float(f"{value:.15g}") for value in values])
+
+
+def read_series(name: str, value: Value) -> Float[np.ndarray, " n"]:
     """A list of increasing numbers, or a table of their start, stop, and step or count."""
-    return call(name, value, _even) if isinstance(value, dict) else as_increasing(name, value)
+    if isinstance(value, dict):
+        return read_even_series(name, value).values()
+    return as_increasing(name, value)
+
+
+def read_even_series(name: str, table: Table) -> EvenSeries:
+    return call(name, table, _even)
 
 
 def _even(
-    start: Any, stop: Any, step: Any = None, count: Any = None, log: Any = False
-) -> Float[np.ndarray, " n"]:
+    start: Value, stop: Value, step: Value = None, count: Value = None, log: Value = False
+) -> EvenSeries:
     check_kind("log", log, bool, "true or false")
     start = as_fixed("start", start, POSITIVE if log else FINITE)
     if (stop := as_fixed("stop", stop, FINITE)) < start:
@@ -125,27 +155,22 @@ def _even(
     if (step is None) == (count is None) or (log and count is None):
         raise InputError("give either a step or a count; log = true needs a count.")
     if count is not None:
-        values = (np.geomspace if log else np.linspace)(
-            start, stop, as_whole("count", count, 2, _MOST_TIMES)
-        )
-    else:
-        step = as_fixed("step", step, POSITIVE)
-        if (stop - start) / step > _MOST_TIMES:
-            raise InputError(f"step = {step:g} gives more than {_MOST_TIMES:,} values; raise it.")
-        values = np.append(start + step * np.arange(np.ceil((stop - start) / step - 1e-9)), stop)
-    # So that three steps of 0.1 are the 0.3 that a user will look up.
-    return np.array([float(f"{value:.15g}") for value in values])
+        return EvenSeries(start, stop, as_whole("count", count, 2, _MOST_TIMES), log=log)
+    step = as_fixed("step", step, POSITIVE)
+    if (stop - start) / step > _MOST_TIMES:
+        raise InputError(f"step = {step:g} gives more than {_MOST_TIMES:,} values; raise it.")
+    return EvenSeries(start, stop, math.ceil((stop - start) / step - _ROUNDING) + 1, step)
 
 
-def _noise(tables: Any) -> Any:
+def _noise(tables: Value) -> Value:
     if not isinstance(tables, list):
         return build("noise", tables, NOISE)
     terms = [build(f"noise[{i}]", table, NOISE) for i, table in enumerate(tables)]
     return sum(terms) if terms else None
 
 
-def read_start(table: Any, model: Model) -> Start | History:
-    def stable(stable_total: Any, time: Any = 0.0) -> Start:
+def read_start(table: Value, model: Model) -> Start | History:
+    def stable(stable_total: Value, time: Value = 0.0) -> Start:
         closed = replace(model, migration=None) if isinstance(model, AgeModel) else model
         return demography(closed, time=time).start(stable_total, time=time)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stochpop.ensemble.parallel.packing import Json
 from stochpop.io.experiment import Experiment
+
+Draw = Callable[[Figure], object]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,9 +21,9 @@ class Outcome:
     task: str
     dataset: xr.Dataset
     summary: pd.DataFrame
-    figures: Mapping[str, Callable[[Figure], Any]]  # `results.py` lists the names
+    figures: Mapping[str, Draw]  # `results.py` lists the names
     text: str
-    headline: dict[str, Any]  # for --json
+    headline: dict[str, Json]  # for --json
     files: Mapping[str, bytes] = dataclasses.field(default_factory=dict)  # and these too
     saved_paths: bool = False  # whether the folder's saved paths are this task's
 
@@ -34,7 +36,7 @@ def with_unit(label: str, experiment: Experiment) -> str:
     return f"{label} ({experiment.time_unit})" if experiment.time_unit else label
 
 
-def for_json(value: Any) -> Any:
+def for_json(value: Json) -> Json:
     """JSON has no NaN or infinity, so those become null."""
     if isinstance(value, dict):
         return {key: for_json(item) for key, item in value.items()}

@@ -1,12 +1,11 @@
 """Changing values in the text of an experiment file, which then still says what was run."""
 
-import tomllib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import tomlkit
 
 from stochpop.core.errors import InputError, suggest
+from stochpop.io.toml import DEEPEST, Table, Value, check_depth, parse_toml, too_deep
 
 Place = tuple[str | int, ...]
 
@@ -17,33 +16,45 @@ def overridden(text: str, changes: Sequence[str], top_keys: Sequence[str]) -> st
         key, equals, value = (part.strip() for part in change.partition("="))
         if not (key and equals and value):
             raise InputError(f"--set {change} is not valid; write key=value, such as paths=1000.")
-        *way, last = _find(tomllib.loads(text), key, top_keys)
-        table: Any
+        if key.count(".") + key.count("[") >= DEEPEST:
+            raise too_deep(f"--set {key[:20]}...")
+        *way, last = _find(parse_toml(text), key, top_keys)
+        table: Value
         table = document = tomlkit.parse(text)
         for part in way:
             table = table[part] if isinstance(part, int) else table.setdefault(part, {})
-        table[last] = _as_value(value)
+        table[last] = _as_value(key, value)
         text = tomlkit.dumps(document)
     return text
 
 
-def values_by_key(file: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def values_by_key(file: Table) -> Iterator[tuple[str, Value]]:
     """Every value that is not a table, under its whole key."""
     for place, value in _walk(file):
         if not _holds_keys(value) or not value:
             yield _as_key(place), value
 
 
-def _as_value(text: str) -> Any:
+def _as_value(key: str, text: str) -> Value:
     try:
-        return tomlkit.value(text)
+        value = tomlkit.value(text)
+        check_depth(f"--set {key}", value.unwrap())
+        return value
+    except RecursionError:
+        raise too_deep(f"--set {key}") from None
     except tomlkit.exceptions.TOMLKitError:
+        # tomlkit has a limit of its own, and reports it as any other mistake.
+        if text.count("[") + text.count("{") + text.count(".") > DEEPEST and text[0] in "[{":
+            raise InputError(
+                f"--set {key} is not a TOML value, or is nested more than {DEEPEST} deep; "
+                "close its brackets and quotes, or flatten it."
+            ) from None
         if text[0] in "[{\"'":
             raise InputError(f"{text} is not a TOML value; close its brackets or quotes.") from None
         return text  # a shell takes the quotes off a word
 
 
-def _find(file: dict[str, Any], key: str, top_keys: Sequence[str]) -> Place:
+def _find(file: Table, key: str, top_keys: Sequence[str]) -> Place:
     parts = key.replace("[", ".").replace("]", "").split(".")
     if parts[0] in top_keys:
         return _follow(file, parts, key)
@@ -63,7 +74,7 @@ def _find(file: dict[str, Any], key: str, top_keys: Sequence[str]) -> Place:
     return places[0]
 
 
-def _follow(node: Any, parts: list[str], key: str) -> Place:
+def _follow(node: Value, parts: list[str], key: str) -> Place:
     """In a list, a part is a position or the kind of one of its tables. Keys may be new."""
     if not parts:
         return ()
@@ -93,21 +104,21 @@ def _follow(node: Any, parts: list[str], key: str) -> Place:
     return (chosen[0], *_follow(node[chosen[0]], rest, key))
 
 
-def _walk(node: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+def _walk(node: Value, place: Place = ()) -> Iterator[tuple[Place, Value]]:
     for part, value in node.items() if isinstance(node, dict) else enumerate(node):
         yield (*place, part), value
         if _holds_keys(value):
             yield from _walk(value, (*place, part))
 
 
-def _names(node: Any, place: Place) -> Iterator[str]:
+def _names(node: Value, place: Place) -> Iterator[str]:
     """The keys and the kinds on the way to a place."""
     for part in place:
         node = node[part]
         yield from (str(part), *([str(node["kind"])] if "kind" in node else []))
 
 
-def _holds_keys(value: Any) -> bool:
+def _holds_keys(value: Value) -> bool:
     tables = isinstance(value, list) and all(isinstance(item, dict) for item in value)
     return tables or isinstance(value, dict)
 

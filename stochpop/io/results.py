@@ -4,20 +4,19 @@ import io
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
 from stochpop.core.checks import check_format
-from stochpop.core.errors import InputError
+from stochpop.core.errors import InputError, warn
 from stochpop.core.files import PARTIAL, write_file, writing
 from stochpop.core.versions import versions
 from stochpop.ensemble import saved
-from stochpop.io.outcome import Outcome
+from stochpop.io.outcome import Draw, Outcome
 
 FORMAT = 1
 CHECKPOINT = "checkpoint.bin"
@@ -42,8 +41,18 @@ def check_no_results(folder: Path, overwrite: bool) -> None:
 
 
 def write_results(outcome: Outcome, folder: Path) -> list[Path]:
-    """Everything is written aside first, so a failure leaves what was there as it was."""
-    contents = dict(_contents(outcome))
+    """Everything is written aside first, so a failure leaves what was there as it was.
+
+    A figure that cannot be drawn is left out, with a warning once the results are safe.
+    """
+    contents, failures = dict(_contents(outcome)), {}
+    for name, draw in outcome.figures.items():
+        try:
+            # Journals refuse the default kind of font, and TeX would read a title's % as its own.
+            with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}):
+                contents |= dict(_images(name, draw, outcome.experiment.title))
+        except Exception as error:  # of whatever kind, it is not worth the results
+            failures[name] = f"{type(error).__name__}: {error}"
     with (
         writing("the results", folder),
         tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder) as aside,
@@ -57,6 +66,8 @@ def write_results(outcome: Outcome, folder: Path) -> list[Path]:
             saved.remove_paths(folder / saved.FOLDER)
         for name in reversed(contents):
             Path(aside, name).replace(folder / name)
+    for name, reason in failures.items():
+        warn(f"the figure {name} could not be drawn ({reason}); the results were written.")
     return [folder / name for name in (*contents, *[saved.FOLDER] * outcome.saved_paths)]
 
 
@@ -77,18 +88,15 @@ def _contents(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     yield _DATASET, netcdf
     yield _SUMMARY, outcome.summary.to_csv(index=False, float_format="%.10g").encode()
     yield from outcome.files.items()
-    for name, draw in outcome.figures.items():
-        yield from _images(name, draw, experiment.title)
 
 
-def _images(name: str, draw: Callable[[Figure], Any], title: str) -> Iterator[tuple[str, bytes]]:
+def _images(name: str, draw: Draw, title: str) -> Iterator[tuple[str, bytes]]:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     draw(figure)
     figure.suptitle(title, parse_math=False)
     for ending, metadata in (("png", None), ("pdf", {"CreationDate": None})):
         image = io.BytesIO()
-        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default kind
-            figure.savefig(image, format=ending, dpi=200, metadata=metadata)
+        figure.savefig(image, format=ending, dpi=200, metadata=metadata)
         figure.set_layout_engine("none")  # it is laid out now, which is most of the time
         yield f"{name}.{ending}", image.getvalue()
 

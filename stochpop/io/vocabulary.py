@@ -6,10 +6,10 @@ constructor's arguments. Nothing else can be reached from a file.
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.parameters import PerPath
+from stochpop.io.toml import Value
 from stochpop.models import formulas, kernels, laws, life_table, named
 from stochpop.models.age import AgeModel
 from stochpop.models.classes import ClassModel
@@ -20,7 +20,7 @@ from stochpop.noise.path import NoisePath
 from stochpop.noise.poisson import Poisson
 from stochpop.noise.recruitment import GammaRecruitment
 
-Kinds = Mapping[str, Callable[..., Any]]
+Kinds = Mapping[str, Callable[..., Value]]
 
 MODELS: Kinds = {
     "nicholson": named.nicholson,
@@ -54,7 +54,7 @@ VALUES: Kinds = {
 }
 
 
-def build(place: str, table: Any, kinds: Kinds, **given: Any) -> Any:
+def build(place: str, table: Value, kinds: Kinds, **given: Value) -> Value:
     """The object that a table with a `kind` describes. `place` is the table's name in the file."""
     check_table(place, table)
     kind = table.get("kind")
@@ -66,8 +66,8 @@ def build(place: str, table: Any, kinds: Kinds, **given: Any) -> Any:
 
 
 def call(
-    place: str, table: Any, function: Callable[..., Any], plain: bool = False, /, **given: Any
-) -> Any:
+    place: str, table: Value, function: Callable[..., Value], plain: bool = False, /, **given: Value
+) -> Value:
     """Call a function with a table's keys as arguments, and with those `given` by the caller.
 
     Tables among the values are built by their kind, unless they are `plain`.
@@ -89,7 +89,7 @@ def call(
         raise InputError(f"in {place}, {error}") from None
 
 
-def check_keys(place: str, table: Mapping[str, Any], known: list[str]) -> None:
+def check_keys(place: str, table: Mapping[str, Value], known: list[str]) -> None:
     for key, value in table.items():
         if key not in known:
             shown = "" if isinstance(value, (dict, list)) else f" = {value!r}"
@@ -97,12 +97,12 @@ def check_keys(place: str, table: Mapping[str, Any], known: list[str]) -> None:
             raise InputError(f"{name}{shown} is not a known key; {suggest(key, known)}")
 
 
-def check_table(place: str, table: Any) -> None:
+def check_table(place: str, table: Value) -> None:
     if not isinstance(table, dict):
         raise InputError(f"{place} = {table!r} is not a table; write it as [{place}] with keys.")
 
 
-def _value(place: str, value: Any) -> Any:
+def _value(place: str, value: Value) -> Value:
     if isinstance(value, dict):
         return build(place, value, VALUES)
     if isinstance(value, list):

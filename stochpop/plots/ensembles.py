@@ -1,8 +1,7 @@
 """Figures of simulated paths."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
@@ -11,7 +10,9 @@ from stochpop.core.errors import InputError, check_choice
 from stochpop.ensemble.quantities import by_time
 from stochpop.ensemble.run import Run
 from stochpop.ensemble.statistics import Statistics, statistics_of
-from stochpop.plots.style import ACCENT, BAND, COLOUR_MAP, DARK, axes, legend_above
+from stochpop.plots.style import ACCENT, BAND, COLOUR_MAP, DARK, axes, legend_above, literal
+
+Curve = Float[np.ndarray, " points"]
 
 
 def fan_chart(
@@ -27,7 +28,7 @@ def fan_chart(
     columns = run._named(by_time(run._arrays(), run._labels)[quantity])
     ax = _fan(axes(ax), run.times, columns, paths[quantity], run.paths, log)
     label = "births per unit of time" if quantity == "births" else quantity.replace("_", " ")
-    ax.set(xlabel="time", ylabel=label)
+    ax.set(xlabel="time", ylabel=literal(label))
     return ax
 
 
@@ -63,7 +64,7 @@ def age_time_map(
     return ax
 
 
-def _check(run: Any) -> None:
+def _check(run: object) -> None:
     check_kind("run", run, (Run, Statistics), "the result of sp.simulate or sp.summarise")
 
 
@@ -80,7 +81,9 @@ def _of_density(run: Run | Statistics, path: int | None = None) -> Statistics:
     return run
 
 
-def _fan(ax: Axes, points: Any, columns: dict[str, Any], path: Any, paths: int, log: bool) -> Axes:
+def _fan(
+    ax: Axes, points: Curve, columns: dict[str, Curve], path: Curve, paths: int, log: bool
+) -> Axes:
     marker = "o" if len(points) == 1 else None
     if paths > 1:
         for share, low, high, alpha in ((95, "q025", "q975", 0.25), (50, "q25", "q75", 0.55)):

@@ -1,5 +1,8 @@
 """What all figures share. No global Matplotlib setting is touched."""
 
+import re
+
+import matplotlib
 from matplotlib.axes import Axes
 
 # Told apart by the colour-blind and, by their lightness, in grey.
@@ -16,6 +19,13 @@ def axes(ax: Axes | None) -> Axes:
         ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def literal(text: str) -> str:
+    """A user's text, escaped so that Matplotlib draws it as it is written."""
+    if matplotlib.rcParams["text.usetex"]:
+        return re.sub(r"[\\^~#$%&_{}]", lambda found: rf"\symbol{{{ord(found[0])}}}", text)
+    return text.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else text
 
 
 def legend_above(ax: Axes) -> None:

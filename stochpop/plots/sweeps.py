@@ -1,6 +1,6 @@
 """Figures of sweeps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from stochpop.core.errors import InputError, check_choice
-from stochpop.plots.style import BAND, COLOUR_MAP, DARK, axes, legend_above
+from stochpop.plots.style import BAND, COLOUR_MAP, DARK, axes, legend_above, literal
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,8 +90,8 @@ def _label(values: "xr.DataArray") -> str:
     return _spaced(values.name) + (f" at {', '.join(fixed)}" if fixed else "")
 
 
-def _spaced(name: Any) -> str:
-    return str(name).replace("_", " ").replace(".", " ")
+def _spaced(name: object) -> str:
+    return literal(str(name).replace("_", " ").replace(".", " "))
 
 
 def _scale(values: np.ndarray) -> str:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -18,6 +17,7 @@ from stochpop.ensemble.statistics import Statistics
 from stochpop.ensemble.summarise import is_kept, summarise
 from stochpop.io.experiment import Experiment, read_series
 from stochpop.io.outcome import Outcome, for_json, label_time, with_unit
+from stochpop.io.toml import Value
 from stochpop.noise.generator import as_key
 from stochpop.plots.ensembles import age_profile, age_time_map, fan_chart
 from stochpop.tasks.sweep import Repeated
@@ -28,11 +28,11 @@ _DEFAULTS = {key: summarise.__kwdefaults__[key] for key in ("paths", "dt", "dtyp
 @dataclasses.dataclass
 class EnsembleTask:
     experiment: Experiment
-    plot: Any = None
+    plot: Value = None
     log: bool = False
-    ages: Any = None
-    age_groups: Any = None
-    quantiles: Any = None
+    ages: Value = None
+    age_groups: Value = None
+    quantiles: Value = None
     save_paths: bool = False
 
     def __post_init__(self) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,10 @@ from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
+from stochpop.io.toml import Table, Value
 from stochpop.models.age import has_migration
+from stochpop.models.base import Model
+from stochpop.models.starts import History, Start
 from stochpop.plots.risks import long_run_distribution, risk_curve
 from stochpop.tasks.sweep import Repeated
 
@@ -26,10 +28,10 @@ from stochpop.tasks.sweep import Repeated
 @dataclasses.dataclass
 class ExtinctionTask:
     experiment: Experiment
-    threshold: Any
+    threshold: Value
     of: str = "total"
     method: str = "direct"
-    sensitivities: Any = False
+    sensitivities: Value = False
     log: bool | None = None
 
     def __post_init__(self) -> None:
@@ -90,12 +92,12 @@ class ExtinctionTask:
 class PersistenceTask:
     experiment: Experiment
     method: str = "auto"
-    horizon: Any = None
-    critical: Any = ()
+    horizon: Value = None
+    critical: Value = ()
     long_run: bool = True
-    burn_in: Any = None
+    burn_in: Value = None
     of: str = "total"
-    above: Any = None
+    above: Value = None
     log: bool = False
 
     def __post_init__(self) -> None:
@@ -117,13 +119,13 @@ class PersistenceTask:
             return Repeated(growth_rate, (), self.growth | settings, "growth_rate", False)
 
         def persistence(
-            model: Any,
-            start: Any,
-            seed: Any,
-            paths: Any = None,
-            dt: Any = None,
+            model: Model,
+            start: Start | History,
+            seed: Value,
+            paths: Value = None,
+            dt: Value = None,
             progress: bool = False,
-        ) -> Any:
+        ) -> xr.Dataset:
             given = {key: each for key, each in (("paths", paths), ("dt", dt)) if each is not None}
             asked, result = self._assess(model, start, settings | given | {"seed": seed}, progress)
             return xr.Dataset(variables_of(asked) | (result._variables() if result else {}))
@@ -161,7 +163,7 @@ class PersistenceTask:
         )
 
     def _assess(
-        self, model: Any, start: Any, settings: dict[str, Any], progress: bool
+        self, model: Model, start: Start | History, settings: Table, progress: bool
     ) -> tuple[dict[str, Estimate], LongRun | None]:
         options = self.growth | settings
         asked: dict[str, Estimate] = (
@@ -175,6 +177,6 @@ class PersistenceTask:
         return asked | {f"share_above_{it:g}": result.share_above(it) for it in self.levels}, result
 
 
-def _as_dictionaries(estimates: dict[str, Estimate]) -> dict[str, Any]:
+def _as_dictionaries(estimates: dict[str, Estimate]) -> Table:
     fields = [field.name for field in dataclasses.fields(Estimate)]
     return {name: {key: getattr(each, key) for key in fields} for name, each in estimates.items()}

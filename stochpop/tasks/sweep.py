@@ -4,16 +4,19 @@ import dataclasses
 import functools
 import tomllib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
+from stochpop.analysis.sweeps.points import check_point_count
 from stochpop.analysis.sweeps.sweep import sweep
 from stochpop.core.printing import plain
-from stochpop.io.experiment import Experiment, read_series, read_start
+from stochpop.io.experiment import EvenSeries, Experiment, read_even_series, read_start
 from stochpop.io.outcome import Outcome, for_json
+from stochpop.io.toml import Table, Value
 from stochpop.io.vocabulary import call, check_table
+from stochpop.models.base import Model
 from stochpop.plots.sweeps import heat_map, response_curve
 
 
@@ -21,9 +24,9 @@ from stochpop.plots.sweeps import heat_map, response_curve
 class Repeated:
     """A task as `function(model, *arguments, **options)`, and the variable to draw."""
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
+    function: Callable[..., object]
+    arguments: tuple[Value, ...]
+    options: Table
     plot: str
     log: bool
 
@@ -31,12 +34,16 @@ class Repeated:
 def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> Outcome:
     task = _with_stable_starts(task, tomllib.loads(experiment.text)["start"])
 
-    def run(grid: Any = None, points: Any = None, common_random_numbers: Any = True) -> Any:
+    def run(
+        grid: Value = None, points: Value = None, common_random_numbers: Value = True
+    ) -> xr.Dataset:
         if grid is not None:
             check_table("grid", grid)
-            grid = dict(_axes(grid))
-        if isinstance(points, (dict, list)):
-            points = dict(_axes(points)) if isinstance(points, dict) else list(map(_point, points))
+            grid = _columns(grid, is_grid=True)
+        if isinstance(points, dict):
+            points = _columns(points, is_grid=False)
+        elif isinstance(points, list):
+            points = list(map(_point, points))
         return sweep(
             task.function,
             experiment.model,
@@ -71,13 +78,13 @@ def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> O
     return Outcome(experiment, "sweep", dataset, summary, {"sweep": draw}, text, for_json(headline))
 
 
-def _with_stable_starts(task: Repeated, table: dict[str, Any]) -> Repeated:
+def _with_stable_starts(task: Repeated, table: Table) -> Repeated:
     """A stable distribution is that of each point's own model."""
     if "stable_total" not in table or not task.arguments:
         return task
 
     @functools.wraps(task.function)
-    def from_stable_start(model: Any, _: None, *arguments: Any, **options: Any) -> Any:
+    def from_stable_start(model: Model, _: None, *arguments: Value, **options: Value) -> object:
         return task.function(model, read_start(table, model), *arguments, **options)
 
     return dataclasses.replace(
@@ -85,7 +92,14 @@ def _with_stable_starts(task: Repeated, table: dict[str, Any]) -> Repeated:
     )
 
 
-def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _columns(table: Table, is_grid: bool) -> Table:
+    axes = dict(_axes(table))
+    listed = {name: it for name, it in axes.items() if isinstance(it, (list, EvenSeries))}
+    check_point_count({name: len(each) for name, each in listed.items()}, is_grid)
+    return {name: it.values() if isinstance(it, EvenSeries) else it for name, it in axes.items()}
+
+
+def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, Value]]:
     """TOML makes nested tables of a name with dots in it."""
     for key, value in table.items():
         if not isinstance(value, dict):
@@ -93,11 +107,11 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
         elif {"start", "stop"} & value.keys() and not any(
             isinstance(it, (list, dict)) for it in value.values()
         ):
-            yield prefix + key, read_series(prefix + key, value)
+            yield prefix + key, read_even_series(prefix + key, value)
         else:
             yield from _axes(value, f"{prefix}{key}.")
 
 
-def _point(table: Any) -> dict[str, Any]:
+def _point(table: Value) -> Table:
     check_table("a point", table)
-    return dict(_axes(table))
+    return _columns(table, is_grid=False)

@@ -3,16 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Int
 
 from stochpop.core.checks import FINITE, as_fixed, check_kind, check_length
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import show
 from stochpop.ensemble.quantities import Variables
 
-_MOST_POINTS = 10**7
+Given: TypeAlias = Any  # by the user, and not yet checked
+Numbers = int | np.integer | Int[np.ndarray, " points"]  # of points, from 0
+
+_MOST_POINTS = 10**7  # which take hours at a millisecond each
 _EXAMPLE = 'names with their values, such as {"sigma": [0.1, 0.2]}'
 
 
@@ -22,11 +26,13 @@ class Points:
     is_grid: bool
 
     @staticmethod
-    def of(grid: Any, points: Any) -> "Points":
+    def of(grid: Given, points: Given) -> "Points":
         if (grid is None) == (points is None):
             raise InputError(f"a sweep needs one of grid and points; give either {_EXAMPLE}.")
         place, given = ("points", _as_columns(points)) if grid is None else ("grid", grid)
         check_kind(place, given or None, Mapping, _EXAMPLE)
+        lengths = {name: _length(each) for name, each in given.items()}
+        check_point_count(lengths, grid is not None)
         axes = {name: as_fixed(str(name), each, FINITE, (1, 2)) for name, each in given.items()}
         found = Points(axes, grid is not None)
         for name, values in axes.items():
@@ -34,10 +40,6 @@ class Points:
                 check_length(name, values.T, found.count, "point")
             elif len(np.unique(values, axis=0)) < len(values):
                 raise InputError(f"{name} = {show(values)} has a value twice; remove one.")
-        if found.count > _MOST_POINTS:
-            raise InputError(
-                f"the sweep has {found.count:,} points; give {_MOST_POINTS:,} at most."
-            )
         return found
 
     @property
@@ -50,13 +52,13 @@ class Points:
     def count(self) -> int:
         return math.prod(self.sizes.values())
 
-    def positions(self, name: str, points: Any) -> Any:
+    def positions(self, name: str, points: Numbers) -> Numbers:
         """Where these points lie among the values of a name."""
         if not self.is_grid:
             return points
         return np.unravel_index(points, tuple(self.sizes.values()))[list(self.axes).index(name)]
 
-    def at(self, points: Any) -> dict[str, Any]:
+    def at(self, points: Numbers) -> dict[str, np.ndarray]:
         return {name: values[self.positions(name, points)] for name, values in self.axes.items()}
 
     def describe(self, point: int) -> str:
@@ -74,7 +76,28 @@ class Points:
         return labels
 
 
-def _as_columns(points: Any) -> Any:
+def check_point_count(lengths: Mapping[str, int], is_grid: bool) -> None:
+    """From the number of values of each name, so that none of them need be made."""
+    count = math.prod(lengths.values()) if is_grid else max(lengths.values(), default=0)
+    if count > _MOST_POINTS:
+        sides = " by ".join(f"{length:,} of {name}" for name, length in lengths.items())
+        raise InputError(
+            f"the sweep has {count:,} points{f' ({sides})' * is_grid}; "
+            f"give {_MOST_POINTS:,} at most."
+        )
+
+
+def _length(values: Given) -> int:
+    """What has none, or is empty, is refused later with its name."""
+    if isinstance(values, range):  # whose `len` can overflow
+        return max(-((values.start - values.stop) // values.step), 1)
+    try:
+        return max(len(values), 1)
+    except TypeError:
+        return 1
+
+
+def _as_columns(points: Given) -> Given:
     if hasattr(points, "columns"):  # a table, such as the draws of a fit
         return dict(points.items())
     if isinstance(points, Sequence) and points and all(isinstance(it, Mapping) for it in points):
