@@ -1,7 +1,7 @@
 """Censuses of one population or of several replicates."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Counts:
             wrong = (values < 0) | np.isinf(values)
             refuse_first(name, values, wrong, "give 0 or more, or NaN for a missing count")
         refuse_first("times", times, ~np.isfinite(times), "give a finite time or drop the row")
-        order = order_rows(times, labels, lambda row: f"times[{row}]")
+        order = _order_rows(times, labels)
         for field in dataclasses.fields(self):
             values = columns.get(field.name)
             if values is not None:
@@ -94,8 +94,8 @@ class Counts:
         return f"Counts({', '.join(parts)})"
 
 
-def order_rows(times: Vector, labels: np.ndarray | None, place: Callable[[int], str]) -> np.ndarray:
-    """The order by label and then time. A repeat is refused, with `place` naming its rows."""
+def _order_rows(times: Vector, labels: np.ndarray | None) -> np.ndarray:
+    """The order by label and then time. A repeat is refused."""
     groups = np.zeros(len(times)) if labels is None else np.unique(labels, return_inverse=True)[1]
     order = np.lexsort((times, groups))
     repeats = np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(groups[order]) == 0))
@@ -106,7 +106,7 @@ def order_rows(times: Vector, labels: np.ndarray | None, place: Callable[[int], 
             if labels is None
             else f"keep one for replicate {labels[later].item()!r}"
         )
-        raise InputError(f"{place(later)} repeats the time of {place(earlier)}; {remedy}.")
+        raise InputError(f"times[{later}] repeats the time of times[{earlier}]; {remedy}.")
     return order
 
 

@@ -1,10 +1,11 @@
 """Viability from a series of counts, by the diffusion model of Dennis, Munholland and Scott."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from stochpop.analysis.estimate import TAIL, Estimate, around
@@ -18,10 +19,13 @@ from stochpop.core.checks import (
 )
 from stochpop.core.errors import InputError
 from stochpop.core.printing import plain
-from stochpop.inference.columns import Intervals, as_vector, refuse_first, table_of
+from stochpop.inference.columns import Intervals, Vector, as_vector, refuse_first, table_of
+from stochpop.inference.counts import Counts
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Values: TypeAlias = float | Float[np.ndarray, "..."]
 
 _PARAMETER_DRAWS_LOG2 = 13
 
@@ -45,7 +49,9 @@ class Viability:
     span: float
     last_count: float
 
-    def extinction(self, ahead: Any, *, threshold: float, start: float | None = None) -> RiskCurve:
+    def extinction(
+        self, ahead: ArrayLike, *, threshold: float, start: float | None = None
+    ) -> RiskCurve:
         """The chance of having touched a threshold, with a band for the errors of μ and σ².
 
         Args:
@@ -83,15 +89,20 @@ class Viability:
         return "\n".join(lines)
 
 
-def count_viability(times: Any, counts: Any) -> Viability:
+def count_viability(times: Counts | ArrayLike, counts: ArrayLike | None = None) -> Viability:
     """Estimate the growth of the logarithm of a count, and its variance, from a census.
 
     The model has no density dependence, no age structure and no error in the counts.
 
     Args:
-        times: Increasing times, at any spacing.
+        times: Increasing times, at any spacing; or the `Counts` of one population, in place of
+            both. Of those, the total is used, or else the sum of what was counted.
         counts: The count at each time. NaN marks one that is missing.
     """
+    if isinstance(times, Counts) == (counts is not None):
+        raise InputError("give either times and counts, or an sp.Counts alone.")
+    if isinstance(times, Counts):
+        counts, times = _size(times), times.times
     times, counts = _present(as_increasing("times", times), counts)
     gaps, changes = np.diff(times), np.diff(np.log(counts))
     span, freedom = gaps.sum(), len(gaps) - 1
@@ -109,7 +120,9 @@ def count_viability(times: Any, counts: Any) -> Viability:
     )
 
 
-def first_passage(time: Any, distance: float, mu: Any, sigma2: Any) -> Float[np.ndarray, "..."]:
+def first_passage(
+    time: Values, distance: float, mu: Values, sigma2: Values
+) -> Float[np.ndarray, "..."]:
     """The chance that a Brownian motion with drift has fallen by `distance`: inverse Gaussian."""
     ending = distance + mu * time
     if distance <= 0:
@@ -122,7 +135,18 @@ def first_passage(time: Any, distance: float, mu: Any, sigma2: Any) -> Float[np.
     return special.ndtr(-ending / spread) + np.where(mirrored > 0, falling, ever - falling)
 
 
-def _present(times: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
+def _size(census: Counts) -> Vector:
+    if len(labels := list(census.split())) > 1:
+        raise InputError(
+            f"the counts are of {len(labels)} populations; choose one, as with "
+            f"counts.split()[{labels[0]!r}]."
+        )
+    if census.total is not None:
+        return census.total
+    return np.sum([each for each in (census.adults, census.juveniles) if each is not None], 0)
+
+
+def _present(times: np.ndarray, counts: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     counts = as_vector("counts", counts)
     check_length("counts", counts, len(times), "time")
     present = ~np.isnan(counts)

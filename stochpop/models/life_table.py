@@ -1,7 +1,5 @@
 """Schedules of mortality and fertility from the columns of a life table."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import special
@@ -9,18 +7,20 @@ from scipy import special
 from stochpop.core.checks import (
     NON_NEGATIVE,
     POSITIVE,
+    Range,
     as_fixed,
     as_increasing,
     check_kind,
     check_length,
 )
-from stochpop.core.errors import InputError
+from stochpop.core.errors import InputError, warn
 from stochpop.core.parameters import Number, NumberOrFunction
 from stochpop.models.age import AgeModel
 from stochpop.models.laws import Constant, Law, Piecewise
 from stochpop.noise.base import Noise
 
 Column = Float[np.ndarray, " rows"]
+_CHANCE = Range("give chances from 0 to 1, not per cent or per 1,000", 0, closed=True, high=1)
 
 
 def life_table(
@@ -35,15 +35,17 @@ def life_table(
     migration: NumberOrFunction = None,
     maturation: Number = None,
     noise: Noise | None = None,
+    qx: ArrayLike | None = None,
 ) -> AgeModel:
     """The `AgeModel` whose piecewise constant rates reproduce a life table exactly.
 
-    Give one of `mx`, `lx` and `nLx`. Past the end of the table, its last death rate goes on.
+    Give one of `mx`, `qx`, `lx` and `nLx`. Past the end of the table, its last death rate goes on.
 
     Args:
         ages: Where each row's interval begins. With `lx` or `nLx` the first may be above 0;
             the deaths before it are then put at one constant rate, and nobody breeds there.
         mx: Deaths per individual per unit of time in each interval.
+        qx: The chance of dying in each interval, for those who reach it.
         lx: Survivors to each age, out of `radix` births.
         nLx: Time lived in each interval by `radix` births.
         maternity: Births per individual per unit of time in each interval; none by default.
@@ -55,10 +57,11 @@ def life_table(
     ages = as_increasing("ages", ages, NON_NEGATIVE)
     if len(ages) < 2:
         raise InputError(f"ages = {ages.tolist()} is not valid; give at least two rows.")
-    given = {name: v for name, v in {"mx": mx, "lx": lx, "nLx": nLx}.items() if v is not None}
+    columns = {"mx": mx, "qx": qx, "lx": lx, "nLx": nLx}
+    given = {name: values for name, values in columns.items() if values is not None}
     if len(given) != 1:
         raise InputError(
-            f"the table has {' and '.join(given) or 'no deaths'}; give one of mx, lx and nLx, "
+            f"the table has {' and '.join(given) or 'no deaths'}; give one of mx, qx, lx and nLx, "
             "and give births as maternity (mx is the death rate)."
         )
     ((name, column),) = given.items()
@@ -67,11 +70,16 @@ def life_table(
     edges = np.append(ages, ages[-1] + _last_width(last_width, ages))
     radix = None if radix is None else as_fixed("radix", radix, POSITIVE)
 
-    if name == "mx":
-        knots, rates = _from_rates(ages, column, radix)
+    if name in ("mx", "qx"):
+        _check_from_birth(name, ages, radix)
+        knots, rates, edges = (
+            (ages, column, edges) if name == "mx" else _from_chances(edges, column)
+        )
     else:
         convert = _from_survivors if name == "lx" else _from_time_lived
         knots, rates, edges = convert(edges, column, radix)
+    if name == "nLx" and last_width is None and np.isfinite(edges[-1]):
+        _warn_if_open(edges, column / (radix or 1.0), knots, rates, bool(births.any()))
     # Nobody breeds before the table or after it, and its rows without survivors are gone.
     starts, births = np.append(0, edges), np.concatenate([[0], births[: len(edges) - 1], [0]])
     fertility = _schedule(starts, births) if births.any() else 0.0
@@ -87,18 +95,20 @@ def life_table_mortality(
     nLx: ArrayLike | None = None,
     radix: float | None = None,
     last_width: float | None = None,
+    qx: ArrayLike | None = None,
 ) -> Law:
     """The mortality alone, for an experiment file that has its own fertility."""
-    return life_table(ages, mx=mx, lx=lx, nLx=nLx, radix=radix, last_width=last_width).mortality
+    table = life_table(ages, mx=mx, qx=qx, lx=lx, nLx=nLx, radix=radix, last_width=last_width)
+    return table.mortality
 
 
-def _column(name: str, values: Any, ages: Column) -> Column:
+def _column(name: str, values: ArrayLike, ages: Column) -> Column:
     values = as_fixed(name, values, NON_NEGATIVE, (1,))
     check_length(name, values, len(ages), "age")
     return values
 
 
-def _last_width(width: Any, ages: Column) -> float:
+def _last_width(width: float | None, ages: Column) -> float:
     if width is None:
         return ages[-1] - ages[-2]
     check_kind("last_width", width, (int, float, np.number), "a number above 0, or math.inf")
@@ -112,15 +122,40 @@ def _schedule(starts: Column, values: Column) -> Law:
     return Piecewise(starts[1:], values) if len(values) > 1 else Constant(values[0])
 
 
-def _from_rates(ages: Column, rates: Column, radix: float | None) -> tuple[Column, Column]:
+def _check_from_birth(name: str, ages: Column, radix: float | None) -> None:
     if radix is not None:
-        raise InputError(f"radix = {radix:g} has no meaning with mx; leave it out.")
+        raise InputError(f"radix = {radix:g} has no meaning with {name}; leave it out.")
     if ages[0] > 0:
         raise InputError(
-            f"ages[0] = {ages[0]:g} is not valid with mx, which says nothing of the deaths before "
-            "it; add a row for age 0, or give lx or nLx."
+            f"ages[0] = {ages[0]:g} is not valid with {name}, which says nothing of the deaths "
+            "before it; add a row for age 0, or give lx or nLx."
         )
-    return ages, rates
+
+
+def _from_chances(edges: Column, chances: Column) -> tuple[Column, Column, Column]:
+    _CHANCE.check("qx", chances)
+    survivors = np.append(1, np.cumprod(1 - chances))
+    if np.isinf(edges[-1]):  # all die in an open interval, which says nothing of how soon
+        return _from_survivors(edges, survivors[:-1], None)
+    knots, rates, ends = _from_survivors(np.append(edges, np.inf), survivors, None)
+    return knots, rates, edges if survivors[-1] > 0 else ends
+
+
+def _warn_if_open(edges: Column, lived: Column, knots: Column, rates: Column, bred: bool) -> None:
+    """The time lived in an open class, taken for a closed one, gives far too low a death rate."""
+    left = np.exp(-rates[:-1] @ np.diff(knots))
+    beyond = left / rates[-1] if rates[-1] > 0 else np.inf
+    means = lived / np.diff(edges)
+    slopes = _rates_between(edges[:-1] + np.diff(edges) / 2, means)[-2:]
+    # A table of the breeding ages is meant to stop early, with a death rate that is not falling.
+    cut_short = (bred or edges[0] > 0) and (slopes[-1] > 0.9 * slopes[0] or means[-1] > 0.8)
+    if beyond > 0.1 * lived.sum() and not cut_short:
+        warn(
+            f"the last class, from age {edges[-2]:g}, may be open: taken to end at {edges[-1]:g}, "
+            f"it adds {beyond:.3g} to the {lived.sum():.3g} that nLx adds up to for each birth. "
+            f"Give last_width=math.inf (inf in an experiment file) if it is open, or "
+            f"last_width={edges[-1] - edges[-2]:g} if it is not."
+        )
 
 
 def _from_survivors(

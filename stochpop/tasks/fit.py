@@ -101,6 +101,10 @@ def _read(table: dict[str, Any], home: Path, file: Path | None) -> tuple[Counts,
     check_kind("data.simulated", simulated, bool, "true or false")
     if "path" in options:
         raise InputError("data.path is not a known key; did you mean 'file'?")
+    if isinstance(files := options.get("files"), dict):
+        for argument, other in files.items():
+            check_kind(f"data.files.{argument}", other, str, "a path in quotes")
+        options["files"] = {argument: home / other for argument, other in files.items()}
     if file is not None:
         return read_counts(file, **options), file, False
     if named is None:

@@ -77,3 +77,15 @@ def test_the_binomial_band_never_covers_too_seldom(trials, chance):
 def test_bad_counts_are_named(counts, message):
     with pytest.raises(sp.InputError, match=message):
         sp.count_viability([0, 1, 2], counts)
+
+
+def test_counts_stand_for_both_columns():
+    plain = sp.count_viability(TIMES, COUNTS)
+    halves = np.divide(COUNTS, 2)
+    for columns in ({"adults": COUNTS}, {"adults": halves, "juveniles": halves}):
+        found = sp.count_viability(sp.Counts(TIMES, **columns))
+        assert (found.mu, found.sigma2) == (plain.mu, plain.sigma2)
+    with pytest.raises(sp.InputError, match=r"counts.split\(\)\['a'\]"):
+        sp.count_viability(sp.Counts([0, 0], total=[1, 2], replicate=["a", "b"]))
+    with pytest.raises(sp.InputError, match="times and counts"):
+        sp.count_viability(TIMES)

@@ -201,7 +201,10 @@ def test_labels_are_never_merged_or_split_in_silence(read):
     ("options", "message"),
     [
         ({"adults": None}, "no counts are named"),
-        ({"adults": 2}, "a column's name"),
+        ({"adults": 2.5}, "a column's name"),
+        ({"adults": 0}, "a position from 1 to 2"),
+        ({"melt": ["a"]}, "one new name"),
+        ({"files": {"adult": "other.csv"}}, "did you mean 'adults'"),
         ({"decimals": ","}, "did you mean 'decimal'"),
         ({"decimal": ",", "thousands": ","}, "both"),
         ({"decimal": ","}, "row 3.*decimal="),

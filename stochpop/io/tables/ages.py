@@ -5,9 +5,12 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from stochpop.inference.columns import Vector
+from stochpop.io.tables.cells import text_of
 from stochpop.io.tables.grids import Cell
+from stochpop.io.tables.groups import Groups, groups_of
 from stochpop.io.tables.table import Table
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
@@ -20,49 +23,84 @@ _UNDER = re.compile(rf"(?:<|under|less than) ?{_NUMBER}")
 
 
 class Classes(NamedTuple):
-    order: np.ndarray  # of the table's rows, by age
+    groups: Groups  # of the table's rows, by age
     ages: Vector
     widths: Vector | None  # if the file writes ranges
     open: bool  # whether the last class is
+    implied: bool  # whether, without ranges, an age such as <1 or 85+ shows that they are classes
 
 
-def classes_of(table: Table, name: str) -> Classes:
-    parsed, units = [], set()
-    for index, cell in enumerate(table.cells[name]):
-        if isinstance(cell, datetime.datetime):
-            problem = "is a date, as a spreadsheet makes of 1-4; format the column as text"
-            raise table.refusal(name, index, problem)
-        units |= {unit[0] for unit in _UNIT.findall(str(cell).lower())}
-        if len(units) > 1:
-            raise table.refusal(name, index, "is in another unit than those above; use one")
-        start, end, _ = bounds = _bounds(table, cell)
-        if table.is_missing(cell) or not 0 <= start < np.inf or end < start:
-            raise table.refusal(name, index, "is not an age; write it like 3, 1-4 or 85+")
-        parsed.append(bounds)
-    order = np.argsort([start for start, *_ in parsed], kind="stable")
-    ages, ends, written = np.array(parsed)[order].T
+def classes_of(table: Table, other: str = "") -> Classes:
+    """`other` is a further remedy for repeated ages."""
+    name = table.request.index
+    parsed = bounds_of(table)
+    groups = groups_of(table, [parsed[:, 0]], "age", other)
+    order = groups.firsts
+    unlike = ~np.isclose(parsed[:, 1], parsed[order, 1][groups.members], equal_nan=True)
+    table.refuse(name, unlike, "begins with another class but ends elsewhere; choose with where=")
+    ages, ends, written = parsed[order].T
 
     def refuse(wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
             raise table.refusal(name, order[wrong.argmax()], problem)
 
-    steps = np.diff(ages)
-    if not steps.all():
-        earlier = table.rows[order[steps.argmin()]]
-        problem = f"repeats the age of row {earlier}; keep one, or choose a group with where="
-        refuse(np.append(False, steps == 0), problem)
     refuse(np.isinf(ends[:-1]), "is open, but older classes follow; drop it or them")
     is_open, ranged = bool(np.isinf(ends[-1])), written == 1
     if not ranged.any():
-        return Classes(order, ages, None, is_open)
-    # 1-4 ends at 5 in completed years, and 1-5 does too in exact ones. The next class tells.
-    slacks = (ages[1:] - ends[:-1])[ranged[:-1]]
-    slack = 0 if slacks.size and slacks[0] == 0 else 1
-    ends = ends + slack * ranged
+        implied = any(not np.isnan(_bounds(table, cell)[1]) for cell in set(table.whole_index))
+        return Classes(groups, ages, None, is_open, implied)
+    # 1-4 ends at 5 in completed years, and 1-5 does too in exact ones. The next class tells,
+    # except that the first year is written 0-1 in tables of either kind.
+    slacks = np.append(ages[1:], np.nan) - ends
+    infant = (ages == 0) & (ends == 1) & (slacks == 0)
+    telling = slacks[:-1][(ranged & ~infant)[:-1]]
+    exact = telling[0] == 0 if telling.size else infant.any() and ends[-1] != 4
+    ends = ends + (not exact) * (ranged & ~infant)
     refuse(np.abs(ages[1:] - ends[:-1]) > 1e-9, "does not end where the next begins; correct one")
     if np.isnan(ends[-1]):
         raise table.refusal(name, order[-1], "has no end; write it like 85+ or 85-89")
-    return Classes(order, ages, np.append(steps, ends[-1] - ages[-1]), is_open)
+    return Classes(groups, ages, np.append(np.diff(ages), ends[-1] - ages[-1]), is_open, False)
+
+
+def bounds_of(table: Table) -> Float[np.ndarray, "rows 3"]:
+    """For each row, what `_bounds` gives."""
+    name = table.request.index
+    known: dict[Cell, tuple[float, float, bool]] = {}
+    for index, cell in enumerate(table.cells[name]):
+        if cell in known:
+            continue
+        if isinstance(cell, datetime.datetime):
+            problem = "is a date, as a spreadsheet makes of 1-4; format the column as text"
+            raise table.refusal(name, index, problem)
+        start, end, _ = known[cell] = _bounds(table, cell)
+        if table.is_missing(cell) or not 0 <= start < np.inf or end < start:
+            raise table.refusal(name, index, "is not an age; write it like 3, 1-4 or 85+")
+    _check_units(table, known)
+    return np.array([known[cell] for cell in table.cells[name]])
+
+
+def _check_units(table: Table, bounds: dict[Cell, tuple[float, float, bool]]) -> None:
+    def units(text: object) -> set[str]:
+        return {unit[0] for unit in _UNIT.findall(str(text).lower())}
+
+    name = table.request.index
+    marked = [cell for cell in bounds if units(cell)]
+    if not marked:
+        return
+    unit, place = units(marked[0]), table.cells[name].index
+    for cell in marked:
+        if len(unit | units(cell)) > 1:
+            raise table.refusal(name, place(cell), "is in another unit than those above; use one")
+    bare = [cell for cell in bounds if not units(cell) and table.number(cell) != 0]
+    if not bare or units(name) == unit:
+        return
+    # A table in years often spells the unit out in "under 1 year" and "85 years and over" alone.
+    at_ends = all(not np.isnan(bounds[cell][1]) and not bounds[cell][2] for cell in marked)
+    problem = f"has a unit and {text_of(bare[0])!r} has none; write all the ages in one unit"
+    if units(name) or not (at_ends or unit == {"y"}):
+        raise table.refusal(name, place(marked[0]), problem)
+    if not (at_ends and unit == {"y"}):
+        table.note(name, place(marked[0]), problem)
 
 
 def _bounds(table: Table, cell: Cell) -> tuple[float, float, bool]:

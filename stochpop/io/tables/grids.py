@@ -9,16 +9,21 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from stochpop.core.errors import InputError, suggest
 from stochpop.io.text import MOST_BYTES, decode_table
 
-_MOST_ROWS = 200_000
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
+
+MOST_ROWS = 200_000
 _MOST_CELLS = 5_000_000
+_MOST_BLANKS = 50_000_000
 _MOST_COLUMNS = 16_384
 _TOO_LONG = (
-    f"the table has over {_MOST_ROWS:,} rows, {_MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
+    f"the table has over {MOST_ROWS:,} rows, {_MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
     "save only the part you need."
 )
 
@@ -43,9 +48,10 @@ class Grid(NamedTuple):
     rows: Iterator[Row]
     separator: str | None = None
     sheet: str | None = None
+    labels: list[object] | None = None  # of a DataFrame's columns
 
 
-def grids_of(data: bytes, encoding: str | None, separator: str | None, sheet: Any) -> list[Grid]:
+def grids_of(data: bytes, encoding: str | None, separator: str | None, sheet: object) -> list[Grid]:
     if data.startswith(b"PK\x03\x04"):
         return _sheets(data, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -57,9 +63,9 @@ def grids_of(data: bytes, encoding: str | None, separator: str | None, sheet: An
         raise InputError("this is neither text nor a workbook; save it as CSV or .xlsx.")
     text = _INVISIBLE.sub("", text).rstrip()
     lines = text.count("\n") - text.count("\n\n")  # some programs leave every other one empty
-    if lines > _MOST_ROWS or max(map(text.count, ",;\t|")) > _MOST_CELLS:
+    if lines > MOST_ROWS or max(map(text.count, ",;\t|")) > _MOST_CELLS:
         raise InputError(_TOO_LONG)
-    return [Grid(_limited(_split(text, each)), each) for each in separator or SEPARATORS]
+    return [Grid(limited(_split(text, each)), each) for each in separator or SEPARATORS]
 
 
 def tidy(text: str) -> str:
@@ -100,18 +106,18 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _limited(rows: Iterable[Row]) -> Iterator[Row]:
+def limited(rows: Iterable[Row]) -> Iterator[Row]:
     kept = cells = 0
     for row in rows:
         cells += len(row.cells)
-        if kept > _MOST_ROWS or cells > _MOST_CELLS or row.number > _LAST_EXCEL_ROW:
+        if kept > MOST_ROWS or cells > _MOST_CELLS or row.number > _LAST_EXCEL_ROW:
             raise InputError(_TOO_LONG)
         if row.cells.count("") < len(row.cells):
             kept += 1
             yield row
 
 
-def _sheets(data: bytes, sheet: Any) -> list[Grid]:
+def _sheets(data: bytes, sheet: object) -> list[Grid]:
     import openpyxl  # slow to import, and most tables are text
 
     try:
@@ -138,23 +144,32 @@ def _sheets(data: bytes, sheet: Any) -> list[Grid]:
     elif not (chosen := [name for name in names if name.casefold() == str(sheet).casefold()]):
         raise InputError(f"sheet = {sheet!r} is not in the workbook; {suggest(sheet, names)}")
     return [
-        Grid(_limited(_sheet_rows(*both)), sheet=name)
+        Grid(limited(_sheet_rows(*both)), sheet=name)
         for name, *both in zip(names, values, formulas, strict=True)
         if name in chosen
     ]
 
 
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
+def _sheet_rows(values: "Worksheet", formulas: "Worksheet") -> Iterator[Row]:
     values.reset_dimensions()  # some programs declare a wrong size
     formulas.reset_dimensions()
+    skipped = 0
     try:
         for number, row, written in zip(itertools.count(1), values.rows, formulas.rows):
-            yield Row(number, list(map(_cell, row, written)))
+            # A cell that has only a format makes its row as long as that.
+            length = len(written)
+            while length and written[length - 1].value is None:
+                length -= 1
+            if (skipped := skipped + len(written) - length) > _MOST_BLANKS:
+                raise InputError(_TOO_LONG)
+            yield Row(number, list(map(_cell, row[:length], written)))
+    except InputError:
+        raise
     except Exception as error:
         raise _damaged() from error
 
 
-def _cell(cell: Any, written: Any) -> Cell:
+def _cell(cell: "ReadOnlyCell", written: "ReadOnlyCell") -> Cell:
     value = cell.value
     if value is None:
         return UNCALCULATED if written.data_type == "f" and cell.data_type == "n" else ""

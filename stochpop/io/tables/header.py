@@ -1,4 +1,4 @@
-"""Finding the header among titles and notes, and lining the rows up under it."""
+"""Finding the header among titles and notes, and the columns in it."""
 
 import difflib
 import itertools
@@ -7,189 +7,200 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stochpop.core.errors import InputError
-from stochpop.io.tables.grids import UNCALCULATED, Cell, Grid, Row, tidy
+from stochpop.io.tables.cells import cell_at, filled, is_summary, is_value, key, text_of
+from stochpop.io.tables.grids import Grid, Row
+from stochpop.io.tables.numerals import OTHER_MARK, to_number
+from stochpop.io.tables.request import TABLE, Name, Request
 from stochpop.io.text import is_garbled
 
 _SEARCHED_ROWS = 200
-_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+# In a life table l is not L, d is not D, e is not E and p is not P.
+_CASED = re.compile(r"[ldep](x|\(x\))")
 ASK_ENCODING = "give the file's code page, such as encoding='cp1252', or save it as UTF-8"
 
 
 class Layout(NamedTuple):
     grid: Grid
-    header: Row
+    above: list[Row]
+    header: Row  # with empty cells, if the file has none
     rows: list[Row]  # those after the header, as far as they have been read
 
 
-def text_of(cell: object) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-
-def key(name: object) -> str:
-    """What is left of a name when case and spacing are set aside. R turns spaces into points."""
-    text = tidy(text_of(name)).casefold()
-    return re.sub(r"^#|[\s_'\"]|(?<!\d)[.-]|[.-](?!\d)", "", text)
-
-
-def find_header(grids: list[Grid], names: Sequence[str]) -> Layout:
-    """The row that holds all the names, under whichever separator or sheet has one.
-
-    A title may hold them too, so it is the last such row before the numbers begin.
-    """
-    wanted = set(map(key, names))
+def find_header(
+    grids: list[Grid], names: Sequence[Name], melted: Sequence[Name], request: Request
+) -> Layout:
+    """The row that holds all the names, under whichever separator or sheet has one."""
+    wanted = {key(name) for name in (*names, *melted) if isinstance(name, str)}
+    positions = [name for name in (*names, *melted) if isinstance(name, int)]
+    numeric = [n for n in (request.index, *request.amounts, *melted) if isinstance(n, int)]
     found, seen, failures = [], [], []
     for grid in grids:
-        header, rows = None, []
+        rows: list[Row] = []
         try:
-            for row in itertools.islice(grid.rows, _SEARCHED_ROWS):
-                rows.append(row)
-                if wanted <= set(map(key, set(row.cells))):
-                    header, rows = row, []
-                elif header and sum(map(_is_numeric, row.cells)) > 1:
-                    break
+            rows.extend(itertools.islice(grid.rows, _SEARCHED_ROWS))
         except InputError as error:
-            if header:
+            if wanted and _by_names(grid, rows, wanted):
                 raise
             failures.append(error)
-        if header:
-            found.append(Layout(grid, header, rows))
-        if found and grid.sheet is None:
-            break
+            rows = rows if wanted else []
+        if grid.labels is not None:
+            layout = _by_number(grid, rows, 0, wanted)
+        elif request.options.header is not None:
+            layout = _by_number(grid, rows, request.options.header, wanted)
+        elif wanted:
+            layout = _by_names(grid, rows, wanted)
+        else:
+            layout = _by_positions(grid, rows, numeric or positions, bool(melted))
+        if layout:
+            found.append(layout)
+            if wanted and grid.sheet is None:
+                break
         seen += rows
-    if len(found) > 1:
+    if len(found) > 1 and grids[0].sheet is not None:
         sheets = " and ".join(repr(layout.grid.sheet) for layout in found)
-        raise InputError(f"the sheets {sheets} all have these columns; choose one with sheet=.")
+        raise InputError(
+            f"the sheets {sheets} all have these columns; choose one, as with "
+            f"sheet={found[0].grid.sheet!r}."
+        )
     if found:
-        return found[0]
+        return max(found, key=lambda layout: _count_numbers(layout, numeric))
     if failures and (not seen or grids[0].sheet is not None):
         raise failures[0]
-    raise _not_found(seen, names)
+    raise _not_found(seen, [n for n in (*names, *melted) if isinstance(n, str)], request)
 
 
-def _not_found(seen: list[Row], names: Sequence[str]) -> InputError:
+def _by_names(grid: Grid, rows: list[Row], wanted: set[str]) -> Layout | None:
+    """A title may hold the names too, so the header is the last such row before any data."""
+    layout, places = None, list[int]()
+    for at, row in enumerate(rows):
+        if any(is_value(cell_at(row, place)) for place in places):
+            break
+        keys = set(map(key, set(row.cells)))
+        if at and "" in row.cells and wanted & keys and not wanted <= keys:  # merged with above
+            cells = itertools.zip_longest(row.cells, rows[at - 1].cells, fillvalue="")
+            row = row._replace(cells=[upper if cell == "" else cell for cell, upper in cells])
+            keys = set(map(key, row.cells))
+        if wanted <= keys:
+            layout = Layout(grid, rows[:at], row, rows[at + 1 :])
+            places = [place for place, cell in enumerate(row.cells) if key(cell) in wanted]
+    return layout
+
+
+def _by_number(grid: Grid, rows: list[Row], number: int, wanted: set[str]) -> Layout | None:
+    above = [row for row in rows if row.number <= number]
+    below = rows[len(above) :]
+    if above and above[-1].number == number:
+        layout = Layout(grid, above[:-1], above[-1], below)
+    elif below:
+        layout = Layout(grid, above, Row(number, [""] * len(below[0].cells)), below)
+    else:
+        return None
+    return layout if wanted <= set(map(key, layout.header.cells)) else None
+
+
+def _by_positions(grid: Grid, rows: list[Row], numeric: list[int], melted: bool) -> Layout | None:
+    """The data begin with the first row that has values there, or with flawed ones like it."""
+
+    def values(row: Row) -> list[bool]:
+        return [is_value(cell_at(row, position - 1)) for position in numeric]
+
+    if melted:  # the names of melted columns are often numbers themselves
+        named = (row for row in rows if all(cell_at(row, at - 1) != "" for at in numeric))
+        return next((_by_number(grid, rows, row.number, set()) for row in named), None)
+    first = next((at for at, row in enumerate(rows) if all(values(row))), None)
+    if first is None:
+        return None
+    width = len(rows[first].cells)
+    while first and (
+        values(row := rows[first - 1])[0]
+        or (any(values(row)) and len(row.cells) == width and grid.separator != " ")
+    ):
+        first -= 1
+    if first and (grid.separator is None or len(rows[first - 1].cells) == width):
+        return Layout(grid, rows[: first - 1], rows[first - 1], rows[first:])
+    return Layout(grid, rows[:first], Row(rows[first].number - 1, [""] * width), rows[first:])
+
+
+def _count_numbers(layout: Layout, positions: list[int]) -> int:
+    """With no names to go by, the right separator is the one that leaves most numbers."""
+    cells = (cell_at(row, position - 1) for row in layout.rows for position in positions)
+    return sum(any(to_number(cell, mark) is not None for mark in OTHER_MARK) for cell in cells)
+
+
+def _not_found(seen: list[Row], names: Sequence[str], request: Request) -> InputError:
     if not seen:
         return InputError("the file is empty; give a table with a header row.")
+    if not names:
+        return InputError("no row has numbers at all of these positions; count columns from 1.")
     wanted = set(map(key, names))
 
-    def likeness(row: Row) -> tuple[int, int, int]:
-        words = sum(bool(re.fullmatch(r"[^\d,;|][^,;|]*", text_of(cell))) for cell in row.cells)
-        return len(wanted & set(map(key, row.cells))), min(words, 2), -row.number
+    def likeness(row: Row) -> tuple[int, int, int, int]:
+        texts = [text_of(cell) for cell in filled(row)]
+        whole = [text for text in texts if not re.search("[,;|]", text)]
+        words = sum(not is_value(text) for text in whole)
+        return len(wanted & set(map(key, texts))), min(len(whole), 2), min(words, 2), -row.number
 
     row = max(seen, key=likeness)
-    header = {key(cell): text_of(cell) for cell in row.cells if cell != ""}
-    absent = next(name for name in names if key(name) not in header)
-    if is_garbled("".join(header.values())) and not absent.isascii():
-        return InputError(f"there is no column {absent!r} in row {row.number}; {ASK_ENCODING}.")
-    close = difflib.get_close_matches(key(absent), header, n=1)
-    remedy = f"did you mean {header[close[0]]!r}?" if close else "name one of them, or add it."
+    header = {key(cell): text_of(cell) for cell in filled(row)}
+    absent = [name for name in names if key(name) not in header]
+    if not absent:
+        return InputError(f"the names are in row {row.number}; give header={row.number}.")
+    if is_garbled("".join(header.values())) and not absent[0].isascii():
+        return InputError(f"there is no column {absent[0]!r} in row {row.number}; {ASK_ENCODING}.")
     listed = ", ".join(repr(name[:30]) for name in list(header.values())[:12])
-    return InputError(f"there is no column {absent!r}: row {row.number} has {listed}; {remedy}")
+    remedy = _remedy(header, absent, request)
+    return InputError(f"there is no column {absent[0]!r}: row {row.number} has {listed}; {remedy}")
 
 
-def column_of(header: Row, name: str) -> int:
+def _remedy(header: dict[str, str], absent: list[str], request: Request) -> str:
+    close = difflib.get_close_matches(key(absent[0]), header, n=1)
+    guess = f"did you mean {header[close[0]]!r}?" if close else ""
+    unused = [text for name, text in header.items() if name not in map(key, request.names)]
+    parts = [text for text in unused if not is_summary(text)]
+    dated = [text for text in unused if is_value(text)]
+    melting = request.options.melt is None and len(request.amounts) == 1
+    labels = [name for name in absent if name not in request.amounts]
+    wide = melting and labels and request.amounts[0] in absent
+    positions = ", ".join(f"{argument}={at}" for at, argument in enumerate(request.numeric, 1))
+    by_position = f"if the file has no header, give the columns' positions, such as {positions}."
+    if len(dated) == len(header):
+        return by_position
+    if wide and len(columns := dated if labels[0] == request.index else parts) > 1:
+        span = [*columns] if ":" in columns[0] + columns[-1] else f"{columns[0]}:{columns[-1]}"
+        remedy = f"if there is a column for each {labels[0]}, give melt={{{labels[0]!r}: {span!r}}}"
+        remedy += "." if len(unused) < len(header) else f"; {by_position}"
+        return f"{guess} Or, {remedy}" if guess else remedy
+    if guess:
+        return guess + request.hint
+    if len(unused) == len(header):
+        return f"name one of them, or {by_position}{request.hint}"
+    return f"name one of them, or add it.{request.hint}"
+
+
+def places_of(header: Row, name: Name) -> list[int]:
     """An exact match comes first, since a life table may have both lx and Lx."""
-    places = [i for i, cell in enumerate(header.cells) if text_of(cell) == name] or [
-        i for i, cell in enumerate(header.cells) if key(cell) == key(name)
-    ]
-    if len(places) > 1:
-        raise InputError(
-            f"row {header.number} has {name!r} in columns {places[0] + 1} and {places[1] + 1}; "
-            "rename one."
-        )
-    return places[0]
-
-
-def line_up(layout: Layout, names: Sequence[str], row_names: bool | None) -> Layout:
-    """The rows of data, each with a cell under every name of the header."""
-    grid, header, first_rows = layout
-    if grid.separator == " " and header.cells[0] == "#":  # as numpy.savetxt writes it
-        header = header._replace(cells=header.cells[1:])
-    rows = [row for row in (*first_rows, *grid.rows) if not _is_comment(row)]
-    rows = _without_margins(rows, grid.separator)
-    if not rows:
-        raise InputError(f"there is no data under the header in row {header.number}; add some.")
-    if _has_row_names(header, rows, grid.separator) if row_names is None else row_names:
-        header = header._replace(cells=["", *header.cells])
-    if grid.separator is not None:
-        _check_widths(header, rows, grid.separator, max(column_of(header, name) for name in names))
-    for row in rows:
-        row.cells.extend([""] * (len(header.cells) - len(row.cells)))
-    return Layout(grid, header, rows)
-
-
-def _is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or cell == UNCALCULATED or bool(re.match(r"[-+<>.,]?\d", cell))
-
-
-def _is_comment(row: Row) -> bool:
-    """Not every row that starts with #: a jar may be called #1."""
-    first, *others = row.cells
-    if not isinstance(first, str):
-        return False
-    alone = not any(cell != "" for cell in others)
-    return first == "#" or first.startswith(("# ", "```")) or (first.startswith("#") and alone)
-
-
-def _without_margins(rows: list[Row], separator: str | None) -> list[Row]:
-    """Without a row of units at the top, and without notes and one row of totals at the foot."""
-
-    def is_words(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell != ""]
-        if any(map(_is_numeric, filled)):
-            return separator == " " and text_of(filled[0]).endswith(":")
-        return len(filled) == 1 or not any(re.search(r"\d", text_of(cell)) for cell in filled)
-
-    def label(row: Row) -> str:
-        return key(next(cell for cell in row.cells if cell != "")).rstrip(":")
-
-    if rows and is_words(rows[0]):
-        rows = rows[1:]
-    while rows and is_words(rows[-1]):
-        rows.pop()
-    last = label(rows[-1]) if rows else ""
-    if last in _SUMMARIES and sum(label(row) == last for row in rows) == 1:
-        rows.pop()
-    return rows
-
-
-def _has_row_names(header: Row, rows: list[Row], separator: str | None) -> bool:
-    """R's write.table starts each row with a name, quoted or counting up, that has no header."""
-    if separator is None or any(len(row.cells) != len(header.cells) + 1 for row in rows):
-        return False
-    firsts = [row.cells[0] for row in rows]
-    if len(set(firsts)) < len(rows) or all(row.cells[-1] == "" for row in rows):
-        return False
-    # With commas, 1,1,234 may as well be day 1 and a count of 1,234.
-    counting = separator != "," and firsts == [str(i + 1) for i in range(len(rows))]
-    return counting or (header.quoted and all(row.quoted for row in rows))
-
-
-def _check_widths(header: Row, rows: list[Row], separator: str, last_used: int) -> None:
-    """A cell too many or too few moves its neighbours under the wrong names."""
-    width = len(header.cells)
-    named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
-    even = len({len(row.cells) for row in rows}) == 1
-    # Only columns of remarks may be left off the end of a row.
-    needed = named
-    while (
-        separator != " "
-        and needed > last_used + 1
-        and not any(_is_numeric(cell) for row in rows for cell in row.cells[needed - 1 : needed])
-    ):
-        needed -= 1
-    for number, cells, _ in rows:
-        spilt = any(cells[width:]) or (
-            separator == ","
-            and ((len(cells) > width and not even) or any(map(_is_numeric, cells[named:][:1])))
-        )
-        if spilt:
+    exact = [i for i, cell in enumerate(header.cells) if text_of(cell) == str(name)]
+    if isinstance(name, int):
+        if not 0 < name <= len(header.cells):
             raise InputError(
-                f"row {number} has {len(cells)} cells under {named} names; name every column and "
-                "put quotes round a cell that holds the separator, or give row_names=True "
-                "if each row starts with a name that has no header."
+                f"there is no column {name}; give a position from 1 to {len(header.cells)}."
             )
-        if len(cells) < needed:
+        if exact not in ([], [name - 1]):
             raise InputError(
-                f"row {number} has {len(cells)} of {named} cells; write NA where one is missing, "
-                "or start the row with '# ' if it is a note."
+                f"{name} may be a position or the name of column {exact[0] + 1}; "
+                f"give names in quotes, as '{name}'."
             )
+        return [name - 1]
+    places = exact or [i for i, cell in enumerate(header.cells) if key(cell) == key(name)]
+    if not exact and _CASED.fullmatch(key(name)):
+        texts = {place: text_of(header.cells[place]) for place in places}
+        places = [at for at, text in texts.items() if text[0] == name[0] or text.isupper()]
+        if texts and not places:
+            other = next(iter(texts.values()))
+            raise InputError(
+                f"there is no column {name!r}, and in a life table {other!r} is another quantity "
+                f"(lx= takes survivors, nLx= time lived); write {other!r} if you mean that one."
+            )
+    if not places and key(name) != TABLE:
+        raise InputError(f"the header in row {header.number} has no column {name!r}; add it.")
+    return places

@@ -4,22 +4,23 @@ import collections
 import difflib
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from stochpop.core.errors import InputError, suggest, warn
+from stochpop.core.errors import InputError, suggest
+from stochpop.io.tables.cells import text_of
 from stochpop.io.tables.grids import UNCALCULATED, tidy
-from stochpop.io.tables.header import text_of
 from stochpop.io.tables.numerals import to_number
+from stochpop.io.tables.request import Name
 from stochpop.io.tables.table import Table
 from stochpop.io.text import is_garbled
 
 # Fewer than the spellings of a missing number: "none" may be a treatment.
 _NO_LABEL = re.compile(rf"|NA|<NA>|[nN]/[aA]|NaN|nan|#N/A|#[A-Z/0]+[!?]|{UNCALCULATED}")
+_UNLABELLED = "is no label; give every row its own, without merged cells"
 
 
-def labels_of(table: Table, name: str) -> np.ndarray:
+def labels_of(table: Table, name: Name) -> np.ndarray:
     """Numbers if all are, and otherwise text. Two spellings of one label are refused."""
     _check_labels(table, name)
     texts = [text_of(cell) for cell in table.cells[name]]
@@ -43,35 +44,68 @@ def labels_of(table: Table, name: str) -> np.ndarray:
     return np.array(texts)
 
 
-def _check_labels(table: Table, name: str) -> None:
+def _check_labels(table: Table, name: Name) -> None:
     texts = map(text_of, table.cells[name])
     wrong = [_NO_LABEL.fullmatch(text) is not None or is_garbled(text) for text in texts]
-    table.refuse(name, wrong, "is no label; give every row its own, without merged cells")
+    table.refuse(name, wrong, _UNLABELLED)
 
 
-def _warn_of_strays(table: Table, name: str, suspect: Callable[[str], bool], effect: str) -> None:
+def _warn_of_strays(table: Table, name: Name, suspect: Callable[[str], bool], effect: str) -> None:
     """A label that only one row has, where most have many, is probably a slip."""
     texts = list(map(text_of, table.cells[name]))
     counts = collections.Counter(texts)
     if np.median([counts[text] for text in texts]) >= 3:
         for index, text in enumerate(texts):
             if counts[text] == 1 and suspect(text):
-                warn(str(table.refusal(name, index, f"is in no other row, and {effect}")))
+                table.note(name, index, f"is in no other row, and {effect}")
                 return
 
 
-def select(table: Table, name: str, values: list[Any]) -> None:
-    def identity(cell: Any) -> Any:
-        number = table.number(cell if isinstance(cell, float) else tidy(str(cell)))
-        return _label_key(text_of(cell)) if number is None else number
+def identity(table: Table, cell: object) -> float | str:
+    """What two cells have in common if they are the same number or the same label."""
+    number = table.number(cell if isinstance(cell, float) else tidy(str(cell)))
+    return _label_key(text_of(cell)) if number is None else number
 
-    _check_labels(table, name)
-    present = {cell: identity(cell) for cell in table.cells[name]}
+
+def select(table: Table) -> None:
+    """Keep the rows that `where` asks for."""
+    where = table.request.where
+    if not where:
+        return
+    kept = {name: _matches(table, name, values) for name, values in where.items()}
+    blank = {
+        name: np.array([bool(_NO_LABEL.fullmatch(text_of(cell))) for cell in table.cells[name]])
+        for name in where
+    }
+    chosen = np.all(list(kept.values()), 0)
+    doubtful = np.all([kept[name] | blank[name] for name in where], 0) & ~chosen
+    # A row without a label may be one of those wanted, unless they have its time already.
+    index = table.cells[table.request.index]
+    taken = {cell for cell, keep in zip(index, chosen, strict=True) if keep}
+    doubtful &= [cell not in taken and not table.is_missing(cell) for cell in index]
+    for name in where:
+        if (rows := np.flatnonzero(doubtful & blank[name] & ~kept[name])).size:
+            labels = [cell for cell in table.cells[name] if cell != ""]
+            once = len(set(labels)) == len(labels) and 2 * len(labels) <= len(index)
+            if once and table.cells[name][0] != "":  # as merged cells leave them
+                raise table.refusal(name, rows[0], _UNLABELLED)
+            rest = f" with {len(rows) - 1} more" * (len(rows) > 1)
+            table.note(name, rows[0], f"is no label, so where= leaves it out{rest}; fill it in")
+    if not chosen.any():
+        raise InputError(f"no row has all of where = {table.request.options.where}; drop one.")
+    table.keep(chosen)
+
+
+def _matches(table: Table, name: Name, values: list[object]) -> np.ndarray:
+    cells = table.cells[name]
+    present = {cell: identity(table, cell) for cell in dict.fromkeys(cells)}
     for value in values or [None]:
-        if identity(value) not in present.values():
+        if identity(table, value) not in present.values():
+            table.refuse(name, [is_garbled(text_of(cell)) for cell in cells], _UNLABELLED)
             remedy = suggest(value, [text_of(cell) for cell in present][:20])
             raise InputError(f"no row has {name} = {value!r}; {remedy}")
-    wanted = set(map(identity, values))
+    table.refuse(name, [cell == UNCALCULATED for cell in cells], _UNLABELLED)
+    wanted = {identity(table, value) for value in values}
     words = [word for word in wanted if isinstance(word, str)]
 
     def resembles(text: str) -> bool:
@@ -80,7 +114,7 @@ def select(table: Table, name: str, values: list[Any]) -> None:
         return bool(close) and label not in wanted
 
     _warn_of_strays(table, name, resembles, "is left out by where=")
-    table.keep([present[cell] in wanted for cell in table.cells[name]])
+    return np.array([present[cell] in wanted for cell in cells])
 
 
 def _label_key(text: str) -> str:

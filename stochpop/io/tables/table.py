@@ -1,105 +1,95 @@
 """The one table reader: named columns of a file, as numbers or labels, with their rows."""
 
-import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.inference.columns import Vector
-from stochpop.io.tables.grids import SEPARATORS, UNCALCULATED, Cell, grids_of, tidy
-from stochpop.io.tables.header import ASK_ENCODING, column_of, find_header, line_up, text_of
-from stochpop.io.tables.numerals import OTHER_MARK, THOUSANDS, decimal_mark, to_number
+from stochpop.io.tables.cells import text_of
+from stochpop.io.tables.grids import UNCALCULATED, Cell, Grid, tidy
+from stochpop.io.tables.header import ASK_ENCODING
+from stochpop.io.tables.numerals import OTHER_MARK, decimal_mark, to_number
+from stochpop.io.tables.request import Name, Request, listed
+from stochpop.io.tables.shapes import long_table
 from stochpop.io.text import is_garbled
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "nd", "n.d."),
-    *(".", "..", "...", "…", "-", "--", "–", "—", "?"),
+    *(".", "..", "...", "…", "-", "--", "–", "—", "?", "not applicable"),
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What every reader takes besides its columns. None means: as the file shows."""
-
-    where: Mapping[str, Any] | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    missing: Any = ()
-    encoding: str | None = None
-    separator: str | None = None
-    sheet: str | None = None
-    row_names: bool | None = None
-
-    def __post_init__(self) -> None:
-        check_kind("where", self.where, Mapping | None, "columns and values, as {'sex': 'men'}")
-        check_kind("encoding", self.encoding, str | None, "a name such as 'cp1252'")
-        check_kind("row_names", self.row_names, bool | None, "True or False")
-        marks = {"decimal": tuple(OTHER_MARK), "thousands": THOUSANDS, "separator": SEPARATORS}
-        for name, known in marks.items():
-            if (value := getattr(self, name)) not in (None, *known):
-                choices = " or ".join(map(repr, known))
-                raise InputError(f"{name} = {value!r} is not valid; give {choices}.")
-        if self.decimal is not None and self.decimal == self.thousands:
-            raise InputError(f"decimal and thousands are both {self.decimal!r}; change one.")
-
-
 class Table:
-    """The cells of the columns asked for, and the row in the file of each."""
+    """The cells of the columns asked for, and the row in the file of each.
 
-    def __init__(
-        self, data: bytes, numeric: Sequence[str], labels: Sequence[str], options: Options
-    ) -> None:
-        where = options.where or {}
-        names = [*numeric, *labels, *map(str, where)]
-        grids = grids_of(data, options.encoding, options.separator, options.sheet)
-        _, header, rows = line_up(find_header(grids, names), names, options.row_names)
-        places = {name: column_of(header, name) for name in names}
-        self.rows = [row.number for row in rows]
-        self.cells = {name: [row.cells[at] for row in rows] for name, at in places.items()}
-        self._options = options
+    Attributes:
+        others, leading, notes: As in `Columns`.
+        whole_index: The index column before any rows were left out.
+        joined: For an argument whose columns are in another file, that file's matching rows.
+        prefix: What a refusal starts with, to name such a file.
+    """
+
+    def __init__(self, grids: list[Grid], request: Request) -> None:
+        found, options = long_table(grids, request), request.options
+        self.request, self.rows, self.cells = request, found.rows, found.cells
+        self.others, self.leading, self.notes = found.others, found.leading, found.notes
+        self.whole_index = self.cells[request.index]
+        self.joined: dict[str, Table] = {}
+        self.prefix = ""
         self._missing = _MISSING | {tidy(text_of(v)).casefold() for v in listed(options.missing)}
         self._codes = {to_number(text, ".") for text in self._missing} - {None}
         self.decimal = options.decimal or decimal_mark(
             (
-                (row, name, cell)
-                for name in numeric
+                (row, str(name), cell)
+                for name in (request.index, *request.amounts)
                 for row, cell in zip(self.rows, self.cells[name], strict=True)
                 if not (isinstance(cell, str) and cell.casefold() in self._missing)
             ),
             options.thousands,
         )
 
-    def keep(self, kept: Any) -> None:
-        self.rows = [row for row, keep in zip(self.rows, kept, strict=True) if keep]
-        for name, cells in self.cells.items():
-            self.cells[name] = [cell for cell, keep in zip(cells, kept, strict=True) if keep]
+    def keep(self, kept: Iterable[bool]) -> None:
+        self.take([index for index, keep in enumerate(kept) if keep])
 
-    def refusal(self, name: str, index: int, problem: str) -> InputError:
+    def take(self, indices: Sequence[int]) -> None:
+        self.rows = [self.rows[at] for at in indices]
+        self.cells = {name: [cells[at] for at in indices] for name, cells in self.cells.items()}
+        self.others = {name: [cells[at] for at in indices] for name, cells in self.others.items()}
+        for table in self.joined.values():
+            table.take(indices)
+
+    def note(self, name: Name, index: int, problem: str) -> None:
+        """Have the user warned of a cell, if the table is then read."""
+        self.notes.append(str(self.refusal(name, index, problem)))
+
+    def refusal(self, name: Name, index: int, problem: str) -> InputError:
         text = text_of(self.cells[name][index])
         if is_garbled(text):
             text, problem = text.encode(errors="replace").decode(), f"is not UTF-8; {ASK_ENCODING}"
         elif text == UNCALCULATED:
             problem = "has no value; open the workbook in a spreadsheet and save it again"
         shown = repr(text[:40]) if text else "an empty cell"
-        return InputError(f"row {self.rows[index]}, column {name!r}: {shown} {problem}.")
+        if isinstance(name, int) and index == 0 and self.request.options.header is None:
+            problem += f", or give header={self.rows[0]} if this row is the header"
+        place = f"{self.prefix}row {self.rows[index]}, column {name!r}"
+        return InputError(f"{place}: {shown} {problem}.")
 
-    def refuse(self, name: str, wrong: Any, problem: str) -> None:
+    def refuse(self, name: Name, wrong: ArrayLike, problem: str) -> None:
         if np.any(wrong):
             raise self.refusal(name, int(np.argmax(wrong)), problem)
 
     def number(self, cell: Cell) -> float | None:
-        return to_number(cell, self.decimal, self._options.thousands)
+        return to_number(cell, self.decimal, self.request.options.thousands)
 
     def is_missing(self, cell: Cell) -> bool:
         if isinstance(cell, str) and cell.casefold() in self._missing:
             return True
         return bool(self._codes) and self.number(cell) in self._codes
 
-    def numbers(self, name: str) -> Vector:
+    def numbers(self, name: Name) -> Vector:
         """A column in float64, with NaN where a value is missing."""
         values = np.full(len(self.rows), np.nan)
         for index, cell in enumerate(self.cells[name]):
@@ -115,20 +105,22 @@ class Table:
             values[index] = value
         return values
 
-    def amounts(self, names: Sequence[str], *, gaps: bool = False) -> Vector:
-        """The sum of columns that cannot be negative. It is missing where any part is."""
+    def amounts(self, argument: str, *, gaps: bool = False) -> Vector:
+        """The sum of an argument's columns, never negative. It is missing where any part is."""
+        if argument in self.joined:
+            return self.joined[argument].amounts(argument, gaps=gaps)
         total = np.zeros(len(self.rows))
-        for name in names:
+        for name in self.request.numeric[argument]:
             values = self.numbers(name)
             self.refuse(name, values < 0, "is negative; correct it, or list it in missing=")
             if np.isnan(values).all():
-                raise InputError(f"column {name!r} has no values; name another.")
+                raise InputError(f"{self.prefix}column {name!r} has no values; name another.")
             if not gaps:
                 self.refuse(name, np.isnan(values), "gives no value; fill it in or drop the row")
             total += values
         return total
 
-
-def listed(value: Any) -> list[Any]:
-    several = isinstance(value, (list, tuple, set, range, np.ndarray))
-    return list(value) if several else [value]
+    def column_of(self, argument: str) -> tuple["Table", Name]:
+        """The first column of an argument, and the table that it is in."""
+        table = self.joined.get(argument, self)
+        return table, table.request.numeric[argument][0]
