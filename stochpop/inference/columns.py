@@ -1,7 +1,7 @@
 """Columns of data, and the table in which every fit gives its estimates."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -16,10 +16,10 @@ Vector = Float[np.ndarray, " rows"]
 Intervals = Mapping[str, tuple[float, float]]
 
 
-def as_vector(name: str, values: Any) -> Vector:
+def as_vector(name: str, values: object) -> Vector:
     """A float64 vector, in which None and masked entries have become NaN."""
     try:
-        array = np.ma.asarray(values)
+        array: np.ma.MaskedArray = np.ma.asarray(values)
         if array.dtype.kind in "fiuO" and array.ndim == 1 and array.size:
             return np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError):
@@ -33,7 +33,9 @@ def refuse_first(name: str, values: Vector, wrong: np.ndarray, remedy: str) -> N
         raise InputError(f"{name}[{row}] = {values[row]:g} is not valid; {remedy}.")
 
 
-def rows_between(values: Vector, first: Any, last: Any, row: str, column: str) -> np.ndarray:
+def rows_between(
+    values: Vector, first: float | None, last: float | None, row: str, column: str
+) -> np.ndarray:
     """Which values lie from `first` to `last`, both included. None leaves an end open."""
     first = -np.inf if first in (None, -np.inf) else as_fixed("first", first, FINITE)
     last = np.inf if last in (None, np.inf) else as_fixed("last", last, FINITE)

@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochpop.core.checks import check_length
 from stochpop.core.errors import InputError
@@ -31,11 +31,11 @@ class Counts:
 
     def __init__(
         self,
-        times: Any,
-        adults: Any = None,
-        juveniles: Any = None,
-        total: Any = None,
-        replicate: Any = None,
+        times: ArrayLike,
+        adults: ArrayLike | None = None,
+        juveniles: ArrayLike | None = None,
+        total: ArrayLike | None = None,
+        replicate: ArrayLike | None = None,
     ) -> None:
         times = as_vector("times", times)
         given = dict(zip(SIZES, (adults, juveniles, total), strict=True))
@@ -66,7 +66,7 @@ class Counts:
         labels, firsts = np.unique(self.replicate, return_index=True)
         ends = [*firsts[1:], len(self)]
         return {
-            label: Counts(**self._rows(slice(first, end)) | {"replicate": None})
+            label: Counts(**self._rows(slice(first, end), "replicate"))
             for label, first, end in zip(labels.tolist(), firsts, ends, strict=True)
         }
 
@@ -74,8 +74,8 @@ class Counts:
         """The rows from time `first` to time `last`, both included. None leaves an end open."""
         return Counts(**self._rows(rows_between(self.times, first, last, "count lies", "times")))
 
-    def _rows(self, rows: Any) -> dict[str, Any]:
-        return {name: values[rows] for name, values in vars(self).items() if values is not None}
+    def _rows(self, rows: slice | np.ndarray, without: str = "") -> dict[str, np.ndarray]:
+        return {k: v[rows] for k, v in vars(self).items() if v is not None and k != without}
 
     def __len__(self) -> int:
         return len(self.times)
@@ -110,7 +110,7 @@ def _order_rows(times: Vector, labels: np.ndarray | None) -> np.ndarray:
     return order
 
 
-def _as_labels(replicate: Any) -> np.ndarray:
+def _as_labels(replicate: ArrayLike) -> np.ndarray:
     given = np.asarray(replicate, object)
     if given.ndim != 1:
         raise InputError("replicate is not a list of labels; give one label for each row.")

@@ -232,7 +232,8 @@ def _living_rows(name: str, edges: Column, survivors: Column, radix: float) -> i
         raise InputError(f"{name} = 0 at age {edges[0]:g} is not valid; give some survivors.")
     if (rising := np.flatnonzero(survivors[1:] > survivors[:-1] * (1 + 1e-12))).size:
         at = rising[0] + 1
-        hint = ", or set last_width" if name != "lx" and at == len(survivors) - 1 else ""
+        last = name != "lx" and at == len(survivors) - 1
+        hint = ", or set last_width=math.inf if the last class is open" * bool(last)
         raise InputError(
             f"{name} rises to {survivors[at]:g} at age {edges[at]:g}, but survivors cannot; "
             f"correct that row{hint}."

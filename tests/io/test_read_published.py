@@ -40,6 +40,8 @@ def test_lx_is_not_taken_for_time_lived(saved):
         sp.read_life_table(FILES / "only_lx.csv", nLx="Lx", maternity="births")
     with pytest.raises(sp.InputError, match=r"'L\(x\)' is another quantity"):
         sp.read_life_table(saved("age,L(x)", "0,0.8", "1,0.5"), lx="l(x)")
+    with pytest.raises(sp.InputError, match="give lx='lx'"):
+        sp.read_life_table(FILES / "only_lx.csv", nLx="lx")
     capitals = sp.read_life_table(saved("AGE,LX", "0,1", "1,0.5"), lx="lx")
     assert survivors(capitals, [1]) == pytest.approx([0.5])
 
@@ -212,6 +214,9 @@ def test_footnotes_and_a_row_for_unknown_ages(saved):
     with pytest.warns(sp.StochpopWarning, match="'Not stated' is left out, with 1 in 'deaths'"):
         table = sp.read_deaths(FILES / "age_not_stated.txt", exposure="exposure")
     assert table.deaths.tolist() == noted.deaths.tolist() == [21, 3, 2]
+    spaced = saved("age deaths n", "0 3 50", "Not stated 4 Not applicable")
+    with pytest.warns(sp.StochpopWarning, match="with 4 in"):
+        assert sp.read_deaths(spaced, exposure="n").deaths.tolist() == [3]
     path = saved("age,deaths,n", "All ages,9,90", "0,3,50", "UNK,2,", "1,4,40")
     with pytest.warns(sp.StochpopWarning, match="with 2 in"):
         assert sp.read_deaths(path, exposure="n").deaths.tolist() == [3, 4]
@@ -248,6 +253,8 @@ def test_a_row_for_each_animal():
     # Each death within the day after its age: the time lived in whole days is geometric.
     daily = sp.fit_mortality("constant", sp.read_deaths(path, "days", died="died", widths=1))
     assert daily.estimates["rate"] == pytest.approx(math.log1p(5 / 144), 1e-5)
+    few = sp.read_deaths(pd.DataFrame({"age": [10, 20, 60]}), died=True)
+    assert sp.fit_mortality("constant", few).estimates["rate"] == pytest.approx(3 / 90, 1e-3)
     assert sp.read_deaths(path, "days", died=True).deaths.sum() == 6
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochpop as sp
-from stochpop.io.tasks.fit import _read
+from stochpop.tasks.fit import _read
 
 FILES = Path(__file__).parent / "tables"
 
@@ -60,8 +60,9 @@ def test_titles_tell_tables_apart(saved):
         "North",
         "South",
     ]
-    with pytest.warns(sp.StochpopWarning, match="different titles"):
+    with pytest.warns(sp.StochpopWarning, match="different titles") as told:
         sp.read_counts(saved("North\nday,n\n0,5\nSouth\nday,n\n1,8"), "day", total="n")
+    assert told[0].filename == __file__
     with pytest.warns(sp.StochpopWarning, match="rows 2 to 3 look like data"):
         sp.read_counts(saved("day,seen\n0,5\n1,6\nday,n\n2,8"), "day", total="n")
 
@@ -84,6 +85,7 @@ def test_dates_that_a_spreadsheet_swapped(saved):
     "months",
     [
         ("199912", "200002"),
+        ("199912.0", "200002.0"),
         ("1999-12", "2000-02"),
         ("Dec 1999", "February 2000"),
         ("12/1999", "2/2000"),
@@ -107,6 +109,7 @@ def test_year_and_month_in_one_number():
     [
         (202151, 202152, 202201),
         (2021364, 2021365, 2022001),
+        (2111, 2112, 2201),
         (20213, 20214, 20221),
         (2021.11, 2021.12, 2022.01),
         (211230, 211231, 220101),

@@ -1,9 +1,9 @@
 """Fitting a law of mortality to deaths, by maximum likelihood."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
@@ -20,14 +20,14 @@ from stochpop.models.laws import LAWS
 
 def fit_mortality(
     law: str,
-    ages: Any,
-    deaths: Any = None,
-    exposure: Any = None,
+    ages: ArrayLike | Deaths,
+    deaths: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     *,
     survivors: float | None = None,
-    alive: Any = None,
-    widths: Any = None,
-    breaks: Any = None,
+    alive: ArrayLike | None = None,
+    widths: ArrayLike | None = None,
+    breaks: ArrayLike | None = None,
     dispersion: float | None = None,
 ) -> MortalityFit:
     """Fit a law to deaths and `exposure`, or to a cohort's deaths and `survivors` or `alive`.
@@ -95,7 +95,7 @@ def fit_mortality(
     )
 
 
-def _space(name: str, likelihood: Likelihood, breaks: Any) -> LawSpace:
+def _space(name: str, likelihood: Likelihood, breaks: ArrayLike | None) -> LawSpace:
     if not likelihood.deaths.any():
         raise InputError("no closed class has a death, so there is nothing to fit; add ages.")
     if "weibull" in name and not likelihood.middles.all():

@@ -1,5 +1,7 @@
 """A cohort's table of deaths, from the lifespans of its individuals."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,7 +25,10 @@ def cohort_of(ages: Vector, died: np.ndarray, width: ArrayLike | None) -> Deaths
     steps = 2 * np.rint(ages / finest).astype(np.int64)
     if width is None:
         length = int(np.gcd.reduce(steps))
-        starts = np.unique(steps[died]) - length // 2
+        starts = np.unique(steps[died])
+        if len(starts) == died.sum() and finest <= 1:  # without ties, a wide step may be chance
+            length = math.gcd(length, 2 * round(1 / finest))
+        starts -= length // 2
     else:
         width = as_fixed("widths", width, POSITIVE)
         length, starts = 2 * max(round(width / finest), 1), np.unique(steps[died])

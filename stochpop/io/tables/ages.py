@@ -27,7 +27,7 @@ class Classes(NamedTuple):
     ages: Vector
     widths: Vector | None  # if the file writes ranges
     open: bool  # whether the last class is
-    implied: bool  # whether, without ranges, an age such as <1 or 85+ shows that they are classes
+    implied: Vector | None  # the widths, if only an age such as <1 or 85+ shows that there are any
 
 
 def classes_of(table: Table, other: str = "") -> Classes:
@@ -47,7 +47,9 @@ def classes_of(table: Table, other: str = "") -> Classes:
     refuse(np.isinf(ends[:-1]), "is open, but older classes follow; drop it or them")
     is_open, ranged = bool(np.isinf(ends[-1])), written == 1
     if not ranged.any():
-        implied = any(not np.isnan(_bounds(table, cell)[1]) for cell in set(table.whole_index))
+        steps, implied = np.diff(ages), None
+        if steps.size and any(_bounds(table, cell)[1] > 0 for cell in set(table.whole_index)):
+            implied = np.where(np.isfinite(ends), ends - ages, np.append(steps, steps[-1]))
         return Classes(groups, ages, None, is_open, implied)
     # 1-4 ends at 5 in completed years, and 1-5 does too in exact ones. The next class tells,
     # except that the first year is written 0-1 in tables of either kind.
@@ -59,7 +61,7 @@ def classes_of(table: Table, other: str = "") -> Classes:
     refuse(np.abs(ages[1:] - ends[:-1]) > 1e-9, "does not end where the next begins; correct one")
     if np.isnan(ends[-1]):
         raise table.refusal(name, order[-1], "has no end; write it like 85+ or 85-89")
-    return Classes(groups, ages, np.append(np.diff(ages), ends[-1] - ages[-1]), is_open, False)
+    return Classes(groups, ages, np.append(np.diff(ages), ends[-1] - ages[-1]), is_open, None)
 
 
 def bounds_of(table: Table) -> Float[np.ndarray, "rows 3"]:

@@ -1,7 +1,6 @@
 """A column of times, which may be written as dates."""
 
 import datetime
-import itertools
 import re
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from stochpop.core.errors import InputError, check_choice
 from stochpop.inference.columns import Vector
 from stochpop.io.tables.cells import MONTHS, text_of
+from stochpop.io.tables.disguised_dates import YEAR, tell_of_packed_dates, unswapped
 from stochpop.io.tables.grids import Cell
 from stochpop.io.tables.request import Name
 from stochpop.io.tables.table import Table
@@ -16,16 +16,6 @@ from stochpop.io.tables.table import Table
 _ORDERS = ("dmy", "mdy", "ymd")
 _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
-_YEAR = r"((?:1[6-9]|20)\d\d)"
-_MONTH, _DAY = "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
-_PACKED = {
-    "a year and a week": rf"(?P<period>{_YEAR})(?P<step>0[1-9]|[1-4]\d|5[0-3])",
-    "a year and a day": rf"(?P<period>{_YEAR})(?P<step>[0-2]\d\d|3[0-6]\d)",
-    "a year and a quarter": rf"(?P<period>{_YEAR})(?P<step>[1-4])",
-    "a year and a month": rf"(?P<period>{_YEAR})[.,](?P<step>{_MONTH}|1)",
-    "a year, month and day": rf"(?P<period>\d\d{_MONTH})(?P<step>{_DAY})",
-    "a day, month and year": rf"(?P<step>[0-3]?\d)(?P<period>[0-3]\d{_YEAR})",
-}
 _CLOCK = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]m)? ?(z|utc|[-+]\d\d(?::?\d\d)?)?$"
 )
@@ -44,16 +34,17 @@ def times_of(
     cells = table.cells[name]
     table.refuse(name, list(map(table.is_missing, cells)), "is no time; fill it in or drop the row")
     dated = any(option is not None for option in (order, unit, origin))
-    if months := _months_of(cells, name, dated):
+    texts = [text_of(cell if (n := table.number(cell)) is None else n) for cell in cells]
+    if months := _months_of(texts, name, dated):
         return _months_since(months, unit, origin)
     if table.number(cells[0]) is not None and order is None:
         if all(_to_date(cell, "ymd") for cell in cells):
             raise table.refusal(name, 0, "looks like a date; give date_order='ymd'")
         if unit is not None or origin is not None:
             raise table.refusal(name, 0, "is not a date; leave out time_unit= and origin=")
-        _tell_of_packed_dates(table, name)
+        tell_of_packed_dates(table, name, set(texts))
         return table.numbers(name)
-    dates = _unswapped(table, name, _dates_of(table, name, order))
+    dates = unswapped(table, name, _dates_of(table, name, order))
     zoned = [date.tzinfo is not None for date in dates]
     table.refuse(
         name, np.not_equal(zoned, zoned[0]), "differs in having a time zone; make all alike"
@@ -67,15 +58,14 @@ def _since(dates: list[datetime.datetime], unit: str | None, origin: object) -> 
     return days * 24 if unit == "hours" else days / _DAYS_IN[unit or "days"]
 
 
-def _months_of(cells: list[Cell], name: Name, dated: bool) -> list[datetime.datetime]:
+def _months_of(texts: list[str], name: Name, dated: bool) -> list[datetime.datetime]:
     """The first days of months that are written like 2021-10, Oct 2021 or 202110; or nothing."""
     months, packed = [], True
-    for cell in cells:
-        text = text_of(cell).lower()
-        match = re.fullmatch(rf"{_YEAR}([-/ ]|m?)(\d\d|(?<=\D)\d|[a-z]{{3,}})", text)
+    for text in map(str.lower, texts):
+        match = re.fullmatch(rf"{YEAR}([-/ ]|m?)(\d\d|(?<=\D)\d|[a-z]{{3,}})", text)
         if match:
             year, mark, month = match.groups()
-        elif match := re.fullmatch(rf"(\d\d?|[a-z]{{3,}})([-/ ]|[.,] ){_YEAR}", text):
+        elif match := re.fullmatch(rf"(\d\d?|[a-z]{{3,}})([-/ ]|[.,] ){YEAR}", text):
             month, mark, year = match.groups()
         if not match or not (date := _to_date(f"{year}-{month}-01", "ymd")):
             return []
@@ -96,52 +86,6 @@ def _months_since(months: list[datetime.datetime], unit: str | None, origin: obj
     first = min(months) if origin is None else _as_origin(origin, None)
     whole = np.array([12 * (date.year - first.year) + date.month - first.month for date in months])
     return (whole - (first.day - 1) / _DAYS_IN["months"]) / (12 if unit == "years" else 1)
-
-
-def _tell_of_packed_dates(table: Table, name: Name) -> None:
-    """Numbers such as 202152 and 202201 are a week apart, not 49."""
-    texts = {text_of(cell) for cell in table.cells[name]}
-    for what, pattern in _PACKED.items():
-        matches = list(itertools.takewhile(bool, (re.fullmatch(pattern, text) for text in texts)))
-        parts = [(match["period"], match["step"]) for match in matches if match]
-        if len(parts) == len(texts) > 2 and all(len(set(p)) > 1 for p in zip(*parts, strict=True)):
-            problem = f"looks like {what}, but is read as a plain number; write dates as 2021-10-04"
-            table.note(name, 0, f"{problem} or months as 2021-10")
-            return
-
-
-def _unswapped(table: Table, name: Name, dates: list[datetime.datetime]) -> list[datetime.datetime]:
-    """Undo a spreadsheet's reading of 05/04 as 4 May, where it left 22/03 as text."""
-    cells = table.cells[name]
-    typed = [isinstance(c, str) and bool(re.match(r"\d\d?[-/.]\d\d?[-/.]", c)) for c in cells]
-    converted = [date for date, text in zip(dates, typed, strict=True) if not text]
-    if any(date.day > 12 for date in converted) or len({date.tzinfo for date in dates}) > 1:
-        return dates
-    swapped = [
-        date if text else date.replace(month=date.day, day=date.month)
-        for date, text in zip(dates, typed, strict=True)
-    ]
-    if swapped == dates:
-        return dates
-
-    def is_tidier(one: list[datetime.datetime], other: list[datetime.datetime]) -> bool:
-        falls = [sum(a > b for a, b in itertools.pairwise(each)) for each in (one, other)]
-        spans = [max(each) - min(each) for each in (one, other)]
-        return falls[0] < falls[1] and (falls[0] == 0 or spans[0] <= spans[1])
-
-    at = next(at for at, date in enumerate(dates) if date != swapped[at])
-    cause = "a spreadsheet swapped day and month"
-    remedy = "write all the dates like 2021-10-04"
-    if is_tidier(swapped, dates) and any(typed):
-        table.note(name, at, f"is read as {swapped[at]:%Y-%m-%d}, since {cause}; {remedy}")
-        return swapped
-    doubt = f"may be {swapped[at]:%Y-%m-%d}, if {cause}; {remedy}"
-    if is_tidier(swapped, dates) and not isinstance(cells[at], str) and swapped == sorted(swapped):
-        table.note(name, at, f"is out of order and {doubt}")
-    left = [date.day > 12 for date, text in zip(dates, typed, strict=True) if text]
-    if left and all(left) and not is_tidier(dates, swapped):
-        raise table.refusal(name, at, doubt)
-    return dates
 
 
 def _dates_of(table: Table, name: Name, order: str | None) -> list[datetime.datetime]:

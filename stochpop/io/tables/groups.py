@@ -78,7 +78,12 @@ def join(table: Table, argument: str, other: Table) -> None:
     request = table.request
     named = [request.index, *(n for names in request.labels.values() for n in names)]
     theirs = {key(name): name for name in other.leading & other.others.keys()}
-    leading = [name for name in table.others if name in table.leading and key(name) in theirs]
+    leading = [
+        name
+        for name, cells in table.others.items()
+        if name in table.leading and key(name) in theirs
+        if not set(cells).isdisjoint(other.others[theirs[key(name)]])  # as a column of units is
+    ]
 
     def keys(of: Table, columns: list[list[Cell]]) -> list[Hashable]:
         columns = [of.cells[name] for name in (*named, *request.where)] + columns

@@ -102,7 +102,7 @@ def _matches(table: Table, name: Name, values: list[object]) -> np.ndarray:
     for value in values or [None]:
         if identity(table, value) not in present.values():
             table.refuse(name, [is_garbled(text_of(cell)) for cell in cells], _UNLABELLED)
-            remedy = suggest(value, [text_of(cell) for cell in present][:20])
+            remedy = suggest(value, [text_of(cell) for cell in present if cell != ""][:20])
             raise InputError(f"no row has {name} = {value!r}; {remedy}")
     table.refuse(name, [cell == UNCALCULATED for cell in cells], _UNLABELLED)
     wanted = {identity(table, value) for value in values}

@@ -15,7 +15,7 @@ from stochpop.io.tables.cells import (
     key,
     text_of,
 )
-from stochpop.io.tables.grids import Row
+from stochpop.io.tables.grids import Cell, Row
 
 _CAPTION = re.compile(r"(data )?(source|(foot)?note|caveat|citation|credit)s?( \w+)? ?:", re.I)
 _NOTE_MARK = re.compile(r"[*†‡©¹²³]|-{3}|\d\d?[.)] \D|\[\w+\] |\(\w\w?\) |[^\W\d][^:\d]*:")
@@ -33,13 +33,17 @@ def line_of(row: Row) -> str:
     return " ".join(map(text_of, filled(row)))
 
 
+def _is_caption(cell: Cell) -> bool:
+    return bool(_CAPTION.match(text_of(cell)))
+
+
 def is_marked_note(row: Row) -> bool:
-    return bool(_CAPTION.match(line := line_of(row)) or _NOTE_MARK.match(line))
+    return _is_caption(line := line_of(row)) or bool(_NOTE_MARK.match(line))
 
 
 def holds_data(row: Row, index: Sequence[int], amounts: Sequence[int]) -> bool:
     """Whether it has a time or an age at one of the places `index`, and one of the `amounts`."""
-    return not _CAPTION.match(line_of(row)) and all(
+    return not _is_caption(line_of(row)) and all(
         any(is_value(cell_at(row, place)) for place in places)
         for places in (index, amounts)
         if places
@@ -59,19 +63,26 @@ def without_margins(
 
     def is_note(row: Row) -> bool:
         first, *others = filled(row)
-        if is_words(row) or is_marked_note(row):
+        dated = any(is_value(cell_at(row, place)) for place in index)
+        if (
+            is_words(row)
+            or is_marked_note(row)
+            or (others and _is_caption(others[0]) and not dated)
+        ):
             return True
         if text_of(first) == "1" and count_words(line_of(row)) > 2:  # a number in its own cell
             return bool(others) and (spaced or count_words(others[0]) > 2)
+        if amounts and len(row.cells) <= min(amounts) and count_words(first) > 2:
+            return True
         indices = [cell_at(row, place) for place in index]
-        if any(is_value(cell) or is_unknown(cell) for cell in indices) or is_summary(first):
-            return False
-        if is_unknown(line_of(row._replace(cells=row.cells[:2]))):
+        if dated or any(map(is_unknown, indices)) or is_summary(first):
             return False
         if indices == [""] and count_words(first) < 4:  # a labelled row that lacks its time
             return False
         return count_words(line_of(row) if spaced else first) > 1 + spaced
 
+    if spaced:
+        rows = [_rejoined(row) for row in rows]
     top = next((at for at, row in enumerate(rows[:3]) if not is_words(row)), min(len(rows), 3))
     end = len(rows)
     while end > top and not holds_data(rows[end - 1], index, amounts):
@@ -89,6 +100,17 @@ def without_margins(
     if rows and is_summary(last := filled(rows[-1])[0]) and not key(last).startswith(("all", "b")):
         return rows[:-1] if sum(key(filled(row)[0]) == key(last) for row in rows) == 1 else rows
     return rows
+
+
+def _rejoined(row: Row) -> Row:
+    """Splitting at spaces makes two cells of "Not stated"."""
+    if not is_unknown(line_of(row._replace(cells=row.cells[:2]))):
+        return row
+    cells: list[Cell] = []
+    for cell in row.cells:
+        joins = cells and text_of(cells[-1]).lower() == "not"
+        cells.append(f"{cells.pop()} {cell}" if joins else cell)
+    return row._replace(cells=cells)
 
 
 def has_row_names(header: Row, rows: list[Row], separator: str | None) -> bool:

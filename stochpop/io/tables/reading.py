@@ -19,10 +19,9 @@ from stochpop.io.tables.table import Table
 from stochpop.io.text import read_bytes
 
 
-@contextlib.contextmanager
 def open_table(
     source: Source, request: Request, options: Mapping[str, Any], others: Sequence[str] = ()
-) -> Iterator[Table]:
+) -> contextlib.AbstractContextManager[Table]:
     """The table in a file or a frame. Refusals inside the block gain the name of the file.
 
     `others` are options that the caller deals with itself. Notes become warnings at the end.
@@ -47,9 +46,24 @@ def open_table(
             other.prefix = f"in {_name(files[argument])}, "
             other.notes = [other.prefix + note for note in other.notes]
             join(table, argument, other)
-        yield table
-    for note in table.notes:
-        warn(f"{_name(source)}: {note}")
+    return _Opened(source, table)
+
+
+@dataclasses.dataclass
+class _Opened:
+    """A class, since contextlib's frames would stand between a warning and the user's line."""
+
+    source: Source
+    table: Table
+
+    def __enter__(self) -> Table:
+        return self.table
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, InputError):
+            raise InputError(f"{_name(self.source)}: {error}") from None
+        for note in self.table.notes if error is None else ():
+            warn(f"{_name(self.source)}: {note}")
 
 
 def _read(source: Source, request: Request) -> Table:

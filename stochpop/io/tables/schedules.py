@@ -3,34 +3,33 @@
 import dataclasses
 import inspect
 import math
-import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochpop.core.errors import InputError
-from stochpop.inference.columns import Vector
 from stochpop.inference.mortality.deaths import Deaths, as_deaths, take
-from stochpop.inference.mortality.lifespans import cohort_of
-from stochpop.io.tables.ages import Classes, bounds_of, classes_of
-from stochpop.io.tables.cells import key, text_of
+from stochpop.io.tables.ages import classes_of
+from stochpop.io.tables.by_age import (
+    COUNTED,
+    births_by_age,
+    check_meanings,
+    known_classes,
+    rates_of,
+    refuse_class,
+    refuse_unexposed,
+)
+from stochpop.io.tables.individuals import cohort_in, tell_of_individuals
 from stochpop.io.tables.reading import open_table
 from stochpop.io.tables.request import Name, Names, Request, Source, column_names
-from stochpop.io.tables.table import Table
 from stochpop.models.age import AgeModel
 from stochpop.models.life_table import life_table
 
-_OLDEST = 0.9  # the share of the last age above which a class may have had nobody in it
-_COUNTED = ("deaths", "exposure", "births")
 _KINDS_OF_TABLE = (
     "qx=, mx=, lx= or nLx=, as in qx='qx' for chances of dying; or raw counts, as in "
     "deaths='deaths', exposure='population', births='daughters'"
 )
-_FATES = {
-    **dict.fromkeys(("1", "true", "t", "yes", "y", "dead", "died", "death"), True),
-    **dict.fromkeys(("0", "false", "f", "no", "n", "alive", "censored", "escaped", "lost"), False),
-}
 
 
 def read_life_table(
@@ -61,7 +60,7 @@ def read_life_table(
     given = {"mx": mx, "qx": qx, "lx": lx, "nLx": nLx, "deaths": deaths, "exposure": exposure}
     given |= {"maternity": maternity, "births": births}
     columns = {
-        k: column_names(k, v, several=k in _COUNTED) for k, v in given.items() if v is not None
+        k: column_names(k, v, several=k in COUNTED) for k, v in given.items() if v is not None
     }
     if len(columns.keys() - {"exposure", "maternity", "births"}) != 1:
         raise InputError(f"the deaths need one column; give {_KINDS_OF_TABLE}.")
@@ -83,23 +82,26 @@ def read_life_table(
     )
     with open_table(path, request, options, others) as table:
         classes = classes_of(table)
-        if len(classes.ages) < len(table.rows) and (rates := columns.keys() - set(_COUNTED)):
+        if len(classes.ages) < len(table.rows) and (rates := columns.keys() - set(COUNTED)):
             raise InputError(
                 f"{min(rates)} cannot be added up; choose a group with where=, or give the "
                 "counts as deaths=, exposure= and births=."
             )
-        _check_meanings(table, columns)
-        values = _known_classes(table, classes, [name for name in columns if name != bearing])
+        check_meanings(table, columns)
+        values = known_classes(table, classes, [name for name in columns if name != bearing])
         if bearing in columns:
-            values[bearing] = _births(table, classes, bearing)[: min(map(len, values.values()))]
+            values[bearing] = births_by_age(table, classes, bearing)[
+                : min(map(len, values.values()))
+            ]
         if exposure is not None:
-            values = _rates(table, classes, values)
+            values = rates_of(table, classes, values)
         if passed.get("last_width") is None:
             if classes.open:
                 passed["last_width"] = math.inf
             elif classes.widths is not None:
                 passed["last_width"] = classes.widths[-1]
-        return life_table(classes.ages[: min(map(len, values.values()))], **(passed | values))
+        passed |= values
+        return life_table(classes.ages[: min(map(len, values.values()))], **passed)
 
 
 def read_deaths(
@@ -136,9 +138,10 @@ def read_deaths(
             )
         fates = {} if died is True else {"died": column_names("died", died)}
         with open_table(path, Request(index, fates), options) as table:
-            return _individuals(table, widths)
+            return cohort_in(table, widths)
     fate = "died" if deaths == "deaths" else deaths
     by_individual = f"give died={fate!r} if each row is one individual, with 0 for an escape"
+    by_individual += " (died=True if there were none)"
     given = {"exposure": exposure, "alive": alive}
     columns = {"deaths": column_names("deaths", deaths, several=True)}
     columns |= {k: column_names(k, v, several=True) for k, v in given.items() if v is not None}
@@ -154,22 +157,22 @@ def read_deaths(
     with open_table(path, Request(index | columns, hint=hint), options) as table:
         classes = classes_of(table, by_individual * (survivors is not None))
         if survivors is not None:
-            _tell_of_individuals(table, classes, widths is None, by_individual)
+            tell_of_individuals(table, classes, widths is None, by_individual)
             values = {"deaths": classes.groups.total(table.amounts("deaths"))}
         else:
-            values = _known_classes(table, classes, list(columns))
+            values = known_classes(table, classes, list(columns))
         rows = len(values["deaths"])
         if exposure is not None:
-            _refuse_unexposed(table, classes, values)
+            refuse_unexposed(table, classes, values)
         if alive is not None:
             problem = "is fewer than died; give the number at the start of each class"
-            _refuse(table, classes, "alive", values["alive"] < values["deaths"], problem)
+            refuse_class(table, classes, "alive", values["alive"] < values["deaths"], problem)
         if classes.widths is not None and widths is not None:
             raise InputError("the ages are ranges, which give their own widths; leave widths out.")
         if classes.widths is not None:
             widths = classes.widths
-        elif classes.implied and widths is None and exposure is not None and len(classes.ages) > 1:
-            widths = "next"
+        elif widths is None and exposure is not None:
+            widths = classes.implied
         whole = {k: np.pad(v, (0, len(classes.ages) - rows)) for k, v in values.items()}
         found = as_deaths(
             classes.ages,
@@ -191,109 +194,3 @@ def _check_exposure(columns: dict[str, list[Name]], options: dict[str, Any]) -> 
             f"deaths and exposure are both column {columns['deaths'][0]!r}; if the exposure is in "
             "another file, add files={'exposure': path}."
         )
-
-
-def _check_meanings(table: Table, columns: dict[str, list[Name]]) -> None:
-    """Chances and counts are easily given for rates, and pass for them."""
-    for argument in columns.keys() & {"mx", "lx", "nLx"}:
-        name = columns[argument][0]
-        if re.fullmatch(r"n?q(x|\(x\))", key(name)):
-            raise InputError(f"{name!r} are chances of dying, not {argument}; give qx={name!r}.")
-        if key(name) == "deaths" and not (table.amounts(argument, gaps=True) % 1 > 0).any():
-            raise InputError(
-                f"{name!r} are counts, not {argument}; give deaths={name!r} with the time lived, "
-                "as in exposure='population'."
-            )
-
-
-def _refuse(table: Table, classes: Classes, argument: str, wrong: np.ndarray, problem: str) -> None:
-    if wrong.any():
-        holder, name = table.column_of(argument)
-        raise holder.refusal(name, classes.groups.firsts[wrong.argmax()], problem)
-
-
-def _refuse_unexposed(table: Table, classes: Classes, values: dict[str, Vector]) -> None:
-    for argument, verb in (("deaths", "died"), ("births", "were born")):
-        unexposed = (values["exposure"] == 0) & (values.get(argument, 0) > 0)
-        _refuse(table, classes, "exposure", unexposed, f"is no time, yet some {verb}; correct it")
-
-
-def _known_classes(table: Table, classes: Classes, arguments: list[str]) -> dict[str, Vector]:
-    """The columns by age. Offices give no values for the oldest classes if nobody reached them."""
-    values = {name: classes.groups.total(table.amounts(name, gaps=True)) for name in arguments}
-    gaps = np.isnan(np.sum(list(values.values()), 0))
-    if not gaps.any():
-        return values
-    rows = int(gaps.argmax())
-    at_end = gaps[rows:].all() or classes.ages[rows] > _OLDEST * classes.ages[-1]
-    if not (rows and at_end and (classes.open or classes.implied)):
-        for name in arguments:
-            table.amounts(name)  # refuses the first gap by its row
-    # The last rate goes on, and one of 0 would leave the oldest to live for ever.
-    while "mx" in values and rows > 1 and values["mx"][rows - 1] == 0:
-        rows -= 1
-    table.notes.append(
-        f"the ages from {classes.ages[rows]:g} on lack values and are left out; "
-        "fill them in if they matter."
-    )
-    return {name: each[:rows] for name, each in values.items()}
-
-
-def _births(table: Table, classes: Classes, argument: str) -> Vector:
-    """Nothing is written before the first breeding age and after the last."""
-    holder, name = table.column_of(argument)
-    each = table.amounts(argument, gaps=True)
-    breeding = classes.groups.members[each > 0]
-    first, last = (breeding.min(), breeding.max()) if breeding.size else (np.inf, np.inf)
-    members, gaps = classes.groups.members, np.isnan(each)
-    # After the last, NA may as well mean that the study ended.
-    blank = np.array([cell in ("", "-", "--", "–", "—") for cell in holder.cells[name]])
-    none = (members < first) | ((members > last) & blank)
-    for column in holder.request.numeric[argument]:
-        none &= ~(holder.numbers(column) > 0)
-    holder.refuse(name, gaps & ~none, "gives no value; fill it in, with 0 if none were born")
-    return classes.groups.total(np.where(gaps, 0, each))
-
-
-def _rates(table: Table, classes: Classes, values: dict[str, Vector]) -> dict[str, Vector]:
-    """Counts over the time lived. An open class takes in its neighbours until it has a death."""
-    _refuse_unexposed(table, classes, values)
-    lived, rows = values["exposure"], len(values["exposure"])
-    if classes.open and "deaths" in values:
-        oldest = classes.ages[:rows] > _OLDEST * classes.ages[-1]
-        rows = int(np.argmax(np.append((lived == 0) & oldest, True)))
-        rows = len(np.trim_zeros(values["deaths"][:rows], "b")) or rows
-    counts = {
-        name: np.append(each[: rows - 1], each[rows - 1 :].sum()) if name in _COUNTED else each
-        for name, each in values.items()
-    }
-    lived, problem = counts.pop("exposure"), "is no time, so gives no rate; join it to a neighbour"
-    _refuse(table, classes, "exposure", lived == 0, problem)
-    rates = {"deaths": "mx", "births": "maternity"}
-    return {rates.get(k, k): v[:rows] / (lived if k in rates else 1) for k, v in counts.items()}
-
-
-def _tell_of_individuals(table: Table, classes: Classes, stop: bool, remedy: str) -> None:
-    """Read as classes, the rows of those that escaped would drop out of the cohort."""
-    deaths, steps = table.amounts("deaths"), np.diff(classes.ages)
-    even = len(classes.ages) == len(deaths) and np.allclose(steps, steps[:1])
-    if set(deaths) == {0, 1} and not even and classes.widths is None:
-        problem = f"the deaths are all 0 or 1 and the ages uneven; {remedy}"
-        if stop:
-            raise InputError(f"{problem}, or else widths='next' or widths=1.")
-        table.notes.append(f"{problem}.")
-
-
-def _individuals(table: Table, width: ArrayLike | None) -> Deaths:
-    ages, ends, _ = bounds_of(table).T
-    table.refuse(table.request.index, ~np.isnan(ends), "is a class; give each individual its age")
-    died = np.ones(len(ages), bool)
-    for name in table.request.labels.get("died", []):
-        if re.match("cens|escap|alive|surviv|lost", key(name)):
-            table.notes.append(f"a 1 in {name!r} is read as a death; invert it if it is none.")
-        cells = table.cells[name]
-        texts = [text_of(c if (n := table.number(c)) is None else n).lower() for c in cells]
-        problem = "is no fate; write 1 for a death and 0 for one last seen alive"
-        table.refuse(name, [text not in _FATES for text in texts], problem)
-        died = np.array([_FATES[text] for text in texts])
-    return cohort_of(ages, died, width)

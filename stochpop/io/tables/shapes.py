@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stochpop.core.errors import InputError
 from stochpop.io.tables import margins
-from stochpop.io.tables.cells import cell_at, filled, is_value, key, text_of
+from stochpop.io.tables.cells import cell_at, filled, is_summary, is_value, key, text_of
 from stochpop.io.tables.grids import MOST_ROWS, Cell, Grid, Row
 from stochpop.io.tables.header import Layout, find_header, places_of
 from stochpop.io.tables.request import TABLE, VALUE, Name, Request, column_names
@@ -153,9 +153,7 @@ def _tables_in(
         last = max([*amounts, *(at for each in places.values() for at in each)])
         sparse = [at for name in request.sparse for at in places.get(name, [])]
         margins.check_widths(header, rows, grid.separator, last, sparse)
-    title = ""
-    if above and not margins.holds_data(above[-1], index, amounts):
-        title = "" if _is_source(above[-1]) else margins.line_of(above[-1])
+    title = _title(above[-1], index or amounts) if above else ""
     if index and amounts and len(above) > 1:
         _tell_of_rows_above(above, header, index[:1] + amounts[:1], notes)
 
@@ -183,8 +181,13 @@ def _tables_in(
     ]
 
 
-def _is_source(row: Row) -> bool:
-    return bool(re.search(r"^(source|note|page)s?\b|continued|^-+$", margins.line_of(row), re.I))
+def _title(row: Row, numeric: list[int]) -> str:
+    """The row above a header, unless it is the end of the table or the page before."""
+    line, cells = margins.line_of(row), filled(row)
+    data = len(cells) > 1 and (
+        is_summary(cells[0]) or any(is_value(cell_at(row, at)) for at in numeric)
+    )
+    return "" if data or re.search(r"^(source|note|page)s?\b|continued|^-+$", line, re.I) else line
 
 
 def _tell_of_rows_above(above: list[Row], header: Row, places: list[int], notes: list[str]) -> None:
