@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochpop as sp
+from stochpop.inference.mortality.lifespans import pooled
 from stochpop.io.experiment import parse_experiment
 
 FILES = Path(__file__).parent / "tables"
@@ -277,3 +278,12 @@ def test_a_cohort_keeps_every_death_and_all_the_time_lived(animals, per_day):
     table = sp.read_deaths(frame, died="died")
     assert (table.alive[0], table.deaths.sum()) == (len(frame), frame.died.sum())
     assert (table.alive - table.deaths / 2) @ table.widths == pytest.approx(frame.age.sum())
+
+
+def test_finely_written_lifespans_are_pooled_to_be_drawn():
+    ages = [1.001, 2.5, 3.25, 4.125, 7.75]
+    table = sp.read_deaths(pd.DataFrame({"age": ages, "died": [1, 0, 1, 1, 1]}), died="died")
+    wide = pooled(table)
+    assert wide.deaths.tolist() == [2, 2]
+    assert 1 - wide.deaths / wide.alive == pytest.approx([4 / 5 * 2 / 3, 0])  # Kaplan and Meier's
+    assert wide.widths.sum() == pytest.approx(table.widths.sum())

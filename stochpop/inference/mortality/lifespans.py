@@ -52,3 +52,23 @@ def cohort_of(ages: Vector, died: np.ndarray, width: ArrayLike | None) -> Deaths
     alive = np.cumsum(deaths[::-1])[::-1] + through + partly
     scale = 2 / finest
     return Deaths(edges[:-1] / scale, widths / scale, deaths.astype(float), None, alive * 1.0)
+
+
+def pooled(table: Deaths) -> Deaths:
+    """Wider classes with the same survivorship, to draw, if the deaths have slivers of their own.
+
+    The observed rate in a sliver around one death says only how finely the age was written.
+    """
+    fatal = table.deaths > 0
+    if table.alive is None or not 0 < table.widths[fatal].sum() < table.widths.sum() / 2 < np.inf:
+        return table
+    if not np.allclose(table.ages[1:], (table.ages + table.widths)[:-1]):
+        return table
+    before = np.cumsum(table.deaths) - table.deaths
+    total = table.deaths.sum()
+    pools = np.minimum(before, total - 1) // np.ceil(np.sqrt(total))
+    firsts = np.unique(pools, return_index=True)[1]
+    deaths = np.add.reduceat(table.deaths, firsts)
+    chances = np.divide(table.deaths, table.alive, np.zeros(len(fatal)), where=fatal)
+    alive = deaths / (1 - np.multiply.reduceat(1 - chances, firsts))
+    return Deaths(table.ages[firsts], np.add.reduceat(table.widths, firsts), deaths, None, alive)
