@@ -80,3 +80,29 @@ def test_two_samples_without_a_seed_have_independent_errors():
     errors = [np.log(seen.sample(each) / each) for each in (sizes, 3 * sizes)]
     assert abs(np.corrcoef(errors)[0, 1]) < 4 / np.sqrt(len(sizes))
     np.testing.assert_array_equal(seen.sample(sizes), seen.sample(sizes))
+
+
+@pytest.mark.parametrize(
+    ("law", "exact"),
+    [
+        (sp.PoissonCounts(), lambda n, size: stats.poisson.logpmf(n, size)),
+        (sp.NegativeBinomial(0.5), lambda n, size: stats.nbinom.logpmf(n, 4, 4 / (4 + size))),
+        (sp.LogNormal(0.5), lambda n, size: stats.lognorm.logpdf(n, 0.5, scale=size)),
+    ],
+)
+def test_plain_numbers_lists_and_whole_numbers(law, exact):
+    unsigned = np.array([5, 2], np.uint8)
+    for count, size in [
+        (5, 4.0),
+        (5, 4),
+        ([0, 3], 4),
+        (3, [2, 6]),
+        (unsigned, unsigned[::-1]),
+        (2**33, 2**33),
+    ]:
+        expected = exact(np.array(count, float), np.array(size, float))
+        np.testing.assert_allclose(law.log_density(count, size), expected, rtol=1e-5)
+    assert law.sample([4, 5], seed=0).shape == (2,)
+    for count, size in [(-1, 4), (1, -4), ("five", 4), ([1, 2], [1, 2, 3])]:
+        with pytest.raises(sp.InputError, match=r"count|size"):
+            law.log_density(count, size)
