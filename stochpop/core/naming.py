@@ -2,41 +2,52 @@
 
 A number's full name is its way down the model, such as `noise.brownian.sigma` or
 `fertility.fecundity`. Any leading or middle parts may be left out while the rest is unique.
+One entry of an array or a list is named by its index, as in `classes[3]`.
 """
 
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax.core import Tracer
+from jaxtyping import PyTree
 
 from stochpop.core.checks import Limit
 from stochpop.core.errors import InputError, suggest
-from stochpop.core.parameters import Declaration, Distribution, PerPath, convert
-from stochpop.core.tracing import Tree, replace
+from stochpop.core.parameters import Declaration, Distribution, Number, PerPath, convert
+from stochpop.core.tracing import Tree, arrays_for, replace
 
 Parts = tuple[str, ...]
 
 # Fields that only hold others, and so add nothing to a name.
 _UNNAMED = ("parameters", "parts", "function")
 _UNDECLARED = Declaration(dimensions=(0, 1))
+_INDEXED = re.compile(r"(.+)\[\s*(-?[0-9]{1,18})\s*\]")
 
 
 class Parameter(NamedTuple):
     parts: Parts
-    value: Any  # a number, an array, a `PerPath` or a `Distribution`
+    value: Number  # a number, an array, a `PerPath` or a `Distribution`
     declared: Declaration
     is_default: bool = False  # whether it is a field that holds its default
+    entry: int | None = None  # its index, if it is one entry of an array
+
+    @property
+    def holder(self) -> Parts:
+        """The parts of the whole array, for an entry; and otherwise its own."""
+        return (*self.parts[:-1], self.parts[-1].removesuffix(f"[{self.entry}]"))
 
 
-def parameters_of(tree: Any) -> dict[str, Parameter]:
+def parameters_of(tree: PyTree) -> dict[str, Parameter]:
     """Every number in a model, a start or a dictionary of them, under its shortest name."""
     found: list[Parameter] = []
 
-    def note(parameter: Parameter) -> Any:
+    def note(parameter: Parameter) -> Number:
         found.append(parameter)
         return parameter.value
 
@@ -51,9 +62,15 @@ def parameters_of(tree: Any) -> dict[str, Parameter]:
     return {shortest(parameter): parameter for parameter in found}
 
 
-def find_parameter(tree: Any, name: str) -> Parameter:
+def find_parameter(tree: PyTree, name: str) -> Parameter:
     everything = parameters_of(tree)
-    matches = _matches(str(name), list(everything.values()))
+    candidates = list(everything.values())
+    matches = _matches(str(name), candidates)
+    if not matches and (indexed := _INDEXED.fullmatch(str(name))):
+        # The items of a list are parameters in their own right, and those of an array are not.
+        whole, index = indexed[1], int(indexed[2])
+        matches = _matches(f"{whole}.{index}", candidates)
+        matches += [_entry(name, each, index) for each in _matches(whole, candidates)]
     if not matches:
         raise InputError(f"there is no parameter {name!r}; {suggest(name, everything)}")
     if len(matches) > 1:
@@ -62,26 +79,34 @@ def find_parameter(tree: Any, name: str) -> Parameter:
     return matches[0]
 
 
-def with_parameters(model: Tree, /, values: Mapping[str, Any]) -> Tree:
+def with_parameters(model: Tree, /, values: Mapping[str, Number]) -> Tree:
     """A copy of a model or a start with other values for the parameters named.
 
-    `with_parameters(model, {"adult_mortality": 0.2, "brownian.sigma": 0.1})`
+    `with_parameters(model, {"adult_mortality": 0.2, "brownian.sigma": 0.1})`, or
+    `with_parameters(start, {"classes[3]": 40})` for one entry of an array.
     """
-    changes = {}
+    changes: dict[Parts, Number] = {}
+    entries: dict[Parts, dict[str, Number]] = {}
     for name, value in values.items():
         parameter = find_parameter(model, name)
-        changes[parameter.parts] = convert(
-            name, value, dataclasses.replace(parameter.declared, arguments=())
-        )
+        if parameter.entry is None:
+            declared = dataclasses.replace(parameter.declared, arguments=())
+            changes[parameter.parts] = convert(name, value, declared)
+        else:
+            entries.setdefault(parameter.holder, {})[name] = value
+    if changes and entries:  # an entry may be one of an array that is itself new
+        model = _visit(model, (), _UNDECLARED, lambda each: changes.get(each.parts, each.value))
+        changes = {}
+    changes |= {parts: _with_entries(model, parts, given) for parts, given in entries.items()}
     return _visit(model, (), _UNDECLARED, lambda each: changes.get(each.parts, each.value))
 
 
-def parameters(model: Any, /) -> dict[str, Any]:
+def parameters(model: PyTree, /) -> dict[str, Number]:
     """The values of a model's or a start's parameters, by name."""
     return {name: parameter.value for name, parameter in parameters_of(model).items()}
 
 
-def declared_limits(tree: Any) -> list[Limit]:
+def declared_limits(tree: PyTree) -> list[Limit]:
     named = parameters_of(tree).items()
     return [Limit(name, parameter.value, parameter.declared.allowed) for name, parameter in named]
 
@@ -89,12 +114,39 @@ def declared_limits(tree: Any) -> list[Limit]:
 def label_draws(tree: Tree) -> Tree:
     """Name each `PerPath` after its place, so that its draws do not depend on the others."""
 
-    def label(parameter: Parameter) -> Any:
+    def label(parameter: Parameter) -> Number:
         if isinstance(parameter.value, PerPath):
             return replace(parameter.value, _label=".".join(parameter.parts))
         return parameter.value
 
     return _visit(tree, (), _UNDECLARED, label)
+
+
+def _entry(name: str, array: Parameter, index: int) -> Parameter:
+    whole = ".".join(array.parts)
+    if getattr(array.value, "ndim", 0) != 1:
+        raise InputError(f"{name} names an entry, but {whole} is no list; leave out [{index}].")
+    if not 0 <= index < len(array.value):
+        raise InputError(
+            f"there is no {name}, as {whole} has {len(array.value)} entries; "
+            f"give an index from 0 to {len(array.value) - 1}."
+        )
+    parts = (*array.parts[:-1], f"{array.parts[-1]}[{index}]")
+    return Parameter(parts, array.value[index], Declaration(array.declared.allowed), entry=index)
+
+
+def _with_entries(tree: PyTree, parts: Parts, values: Mapping[str, Number]) -> Number:
+    array = find_parameter(tree, ".".join(parts)).value
+    for name, value in values.items():
+        entry = find_parameter(tree, name)
+        if isinstance(value, (PerPath, Distribution)):
+            raise InputError(
+                f"{name} is one entry of an array, which cannot differ between paths; "
+                "give a number."
+            )
+        value = convert(name, value, entry.declared)
+        array = arrays_for(array, value).where(np.arange(len(array)) == entry.entry, value, array)
+    return array
 
 
 def _matches(name: str, candidates: list[Parameter]) -> list[Parameter]:
@@ -109,8 +161,8 @@ def _matches(name: str, candidates: list[Parameter]) -> list[Parameter]:
 
 
 def _visit(
-    node: Any, parts: Parts, declared: Declaration, change: Callable[[Parameter], Any]
-) -> Any:
+    node: PyTree, parts: Parts, declared: Declaration, change: Callable[[Parameter], Number]
+) -> PyTree:
     """Rebuild a tree with `change` applied to each parameter."""
     if isinstance(node, float) or eqx.is_inexact_array(node) or isinstance(node, Tracer):
         return change(Parameter(parts, node, declared))
@@ -134,7 +186,7 @@ def _visit(
     return _visit_fields(node, (*parts, node.kind) if hasattr(node, "kind") else parts, change)
 
 
-def _visit_fields(node: Any, parts: Parts, change: Callable[[Parameter], Any]) -> Any:
+def _visit_fields(node: PyTree, parts: Parts, change: Callable[[Parameter], Number]) -> PyTree:
     changes = {
         field.name: _visit(
             getattr(node, field.name),
@@ -149,14 +201,14 @@ def _visit_fields(node: Any, parts: Parts, change: Callable[[Parameter], Any]) -
 
 
 def _noting_default(
-    change: Callable[[Parameter], Any], value: object, default: object, parameter: Parameter
-) -> Any:
+    change: Callable[[Parameter], Number], value: object, default: object, parameter: Parameter
+) -> PyTree:
     if isinstance(value, float) and isinstance(default, (int, float)) and value == default:
         parameter = parameter._replace(is_default=True)
     return change(parameter)
 
 
-def labels(items: Any) -> list[str]:
+def labels(items: Iterable[object]) -> list[str]:
     """Items by kind where they have one (`poisson`, `poisson2`), and otherwise by position."""
     seen: collections.Counter[str] = collections.Counter()
     names = []
