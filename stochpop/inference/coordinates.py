@@ -1,47 +1,63 @@
 """Free parameters as a point that may lie anywhere, on a scale where 0.1 is a change of 10%."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.errors import InputError
-from stochpop.core.naming import Parameter, find_parameter, with_parameters
+from stochpop.core.naming import Parameter, Parts, find_parameter, with_parameters
+from stochpop.core.parameters import Number
 from stochpop.core.tracing import arrays_for, is_traced
 from stochpop.models.stage import StageModel
 from stochpop.models.starts import History
 
 Point = Float[np.ndarray, " free"]
-_DELAY_REACH = 3.0  # a free delay sets the sizes of arrays, so it needs bounds
+Bounds = Mapping[str, tuple[float, float]]
+DELAY_REACH = 3.0  # a free delay sets the sizes of arrays, so it needs bounds
 
 
 class Coordinate(NamedTuple):
+    """A logarithm or a logit; or, for a number of either sign, the arcsinh of it over a `unit`."""
+
     name: str  # with the index, if it is one entry of an array
-    owner: str
+    owner: str  # without it
     entry: int | None
-    parts: tuple[str, ...]
+    parts: Parts  # those of the owner
     guess: float
     low: float
     high: float
+    measured_unit: float | None = None  # in place of half the guess, if that proved unsuitable
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.low == -math.inf and self.high == math.inf
+
+    @property
+    def unit(self) -> float:
+        return self.measured_unit or abs(self.guess) / 2 or 1.0
 
     @property
     def origin(self) -> float:
         """Where the guess lies."""
-        if self.low == -math.inf and self.high == math.inf:
-            return math.asinh(self.guess / self._unit)
-        above = math.log(self.guess - self.low) if self.low > -math.inf else 0
-        return above - (math.log(self.high - self.guess) if self.high < math.inf else 0)
+        return self.position(self.guess)
 
     @property
-    def _unit(self) -> float:
-        return abs(self.guess) / 2 or 1.0
+    def full_name(self) -> str:
+        return ".".join(self.parts) + ("" if self.entry is None else f"[{self.entry}]")
 
-    def value(self, position: Any) -> Any:
+    def position(self, value: float) -> float:
+        if self.is_unbounded:
+            return math.asinh(value / self.unit)
+        above = math.log(value - self.low) if self.low > -math.inf else 0
+        return above - (math.log(self.high - value) if self.high < math.inf else 0)
+
+    def value(self, position: Number) -> Number:
         arrays = arrays_for(position)
-        if self.low == -math.inf and self.high == math.inf:
-            return self._unit * arrays.sinh(position)
+        if self.is_unbounded:
+            return self.unit * arrays.sinh(position)
         if self.high == math.inf:
             return self.low + arrays.exp(position)
         if self.low == -math.inf:
@@ -49,49 +65,58 @@ class Coordinate(NamedTuple):
         return self.low + (self.high - self.low) / (1 + arrays.exp(-position))
 
 
-def lay_out(tree: Any, free: Any, bounds: Any, dt: float) -> tuple[Coordinate, ...]:
+def lay_out(tree: PyTree, free: Sequence[str], bounds: Bounds, dt: float) -> tuple[Coordinate, ...]:
     """`tree` holds the "model", the "start" and the "observation"."""
     free = [free] if isinstance(free, str) else free
     if not isinstance(free, (list, tuple)) or not free:
         raise InputError(f"free = {free!r} is not valid; list names from sp.parameters(model).")
     if not isinstance(bounds, Mapping):
         raise InputError(f"bounds = {bounds!r} is not valid; give {{name: (low, high)}}.")
-    limits = {find_parameter(tree, name).parts: (name, pair) for name, pair in bounds.items()}
-    coordinates: list[Coordinate] = []
-    for name in free:
+    bounded = {find_parameter(tree, name).parts: name for name in bounds}
+    unused = dict(bounded)
+    coordinates: dict[Parts, Coordinate] = {}
+    for name in (entry for each in free for entry in entries_of(tree, each)):
         found = find_parameter(tree, name)
-        if any(found.parts == each.parts for each in coordinates):
+        if found.parts in coordinates:
             raise InputError(f"free names {'.'.join(found.parts)} twice; remove one.")
-        if is_traced(found.value) or np.asarray(found.value).dtype.kind != "f":
-            raise InputError(f"{name} = {found.value!r} cannot be free; give it a plain number.")
-        low, high = _range(tree, name, found, limits.pop(found.parts, (name, None))[1], dt)
-        for index, guess in enumerate(np.ravel(found.value).tolist()):
-            label, place = (f"{name}[{index}]", index) if np.ndim(found.value) else (name, None)
-            if not low < guess < high:
-                raise InputError(
-                    f"{label} = {guess:g} cannot start a fit; give a value strictly between "
-                    f"{low:g} and {high:g}."
-                )
-            coordinates.append(Coordinate(label, name, place, found.parts, guess, low, high))
-    for name, _ in limits.values():
+        # The bounds of an entry come before those of its whole array.
+        key = bounded.get(found.parts, bounded.get(found.holder))
+        unused = {at: it for at, it in unused.items() if at not in (found.parts, found.holder)}
+        low, high = _range(tree, key or name, found, None if key is None else bounds[key], dt)
+        if not low < (guess := float(found.value)) < high:
+            raise InputError(
+                f"{name} = {guess:g} cannot start a fit; give a value strictly between "
+                f"{low:g} and {high:g}."
+            )
+        owner = name if found.entry is None else name.rpartition("[")[0]
+        coordinate = Coordinate(name, owner, found.entry, found.holder, guess, low, high)
+        coordinates[found.parts] = coordinate
+    for name in unused.values():
         raise InputError(f"bounds names {name!r}, which is not free; add it to free or remove it.")
-    return tuple(coordinates)
+    return tuple(coordinates.values())
 
 
-def is_delay(tree: Any, parts: tuple[str, ...]) -> bool:
+def entries_of(tree: PyTree, name: str) -> list[str]:
+    """The name of each entry if it is that of an array, and otherwise itself."""
+    value = find_parameter(tree, name).value
+    if is_traced(value) or np.asarray(value).dtype.kind != "f" or np.ndim(value) > 1:
+        raise InputError(f"{name} = {value!r} cannot be free; give it a plain number.")
+    return [f"{name}[{index}]" for index in range(len(value))] if np.ndim(value) else [name]
+
+
+def is_delay(tree: PyTree, parts: Parts) -> bool:
     return parts == ("model", "maturation") and isinstance(tree["model"], StageModel)
 
 
-def placed(tree: Any, coordinates: tuple[Coordinate, ...], point: Any) -> Any:
+def placed(tree: PyTree, coordinates: tuple[Coordinate, ...], point: Point | Array) -> PyTree:
     """The tree with its free parameters at a point."""
-    values: dict[str, Any] = {}
-    for each, position in zip(coordinates, point, strict=True):
-        value = each.value(position)
-        values[each.owner] = value if each.entry is None else [*values.get(each.owner, []), value]
-    return with_parameters(tree, {k: arrays_for(point).asarray(v) for k, v in values.items()})
+    arrays, pairs = arrays_for(point), zip(coordinates, point, strict=True)
+    return with_parameters(tree, {it.full_name: arrays.asarray(it.value(at)) for it, at in pairs})
 
 
-def _range(tree: Any, name: str, found: Parameter, given: Any, dt: float) -> tuple[float, float]:
+def _range(
+    tree: PyTree, name: str, found: Parameter, given: tuple[float, float] | None, dt: float
+) -> tuple[float, float]:
     low, high = found.declared.allowed.low, found.declared.allowed.high
     delay = is_delay(tree, found.parts)
     if delay:
@@ -105,7 +130,7 @@ def _range(tree: Any, name: str, found: Parameter, given: Any, dt: float) -> tup
                     f"{name} = {guess:g} cannot start a fit, as the history reaches back only "
                     f"{high:g}; give a lower value, or a longer history."
                 )
-            return max(guess / _DELAY_REACH, dt * (dt < guess)), min(guess * _DELAY_REACH, high)
+            return max(guess / DELAY_REACH, dt * (dt < guess)), min(guess * DELAY_REACH, high)
     if given is None:
         return low, high
     try:

@@ -4,53 +4,65 @@ A small program turns the point into a solver, and the filter takes that solver 
 the filter, which is slow to compile, is shared by all fits of one shape.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.grid import Schedule
+from stochpop.core.naming import find_parameter
 from stochpop.core.parameters import PerPath
 from stochpop.core.tracing import is_traced, replace
 from stochpop.ensemble.parallel.chunks import tuned
-from stochpop.inference.coordinates import Coordinate, Point, is_delay, lay_out, placed
+from stochpop.inference.coordinates import Bounds, Coordinate, Point, is_delay, lay_out, placed
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
 from stochpop.inference.likelihood import run_filter, run_filters
+from stochpop.inference.observations import Observation
 from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
+from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
 
 Starts = Start | History | Mapping[Hashable, Start | History]
+Observations = Observation | Mapping[str, Observation]
+Tick = Callable[[], object]  # counts a step towards the progress bar
+Job = tuple[Filter, Inputs, Mapping[str, Array | np.ndarray]]
 
 # Forgetting this fast trades a bias, which the last stage of a fit removes, for far less noise.
 _DISCOUNT = 0.7
+# A run of the filter is numbered by 32 bits. Each search has a block of these numbers, so that
+# whether another was made changes nothing in it; the later half of a block is for checks.
+_BLOCK = 2**27
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
     """What was asked of a fit. The parameters are at their starting values."""
 
-    model: Any
-    start: Any
-    observation: Any
+    model: Model
+    start: Starts
+    observation: Observations
     data: Counts
-    free: Any
-    bounds: Any
+    free: Sequence[str]
+    bounds: Bounds
     method: str
     particles: int  # 1 if there is no noise
     seed: int
     dt: float
     dtype: str
+    # What the search found out about the free parameters, by name.
+    units: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of their coordinates
+    stepwise: tuple[str, ...] = ()  # those in which the log-likelihood jumps
 
     @property
-    def tree(self) -> dict[str, Any]:
+    def tree(self) -> dict[str, PyTree]:
         start, observation = self.start, self.observation
         if isinstance(start, Mapping):
             start = {as_name(label): each for label, each in start.items()}
@@ -59,15 +71,19 @@ class Task:
 
     @functools.cached_property
     def coordinates(self) -> tuple[Coordinate, ...]:
-        return lay_out(self.tree, self.free, self.bounds, self.dt)
+        found = lay_out(self.tree, self.free, self.bounds, self.dt)
+        return tuple(each._replace(measured_unit=self.units.get(each.name)) for each in found)
 
     def index_of(self, name: str) -> int:
         names = [each.name for each in self.coordinates]
-        if name not in names:
-            raise InputError(f"{name!r} is not a free parameter; {suggest(name, names)}")
-        return names.index(name)
+        if name in names:
+            return names.index(name)
+        with contextlib.suppress(InputError, ValueError):  # it may be another name of one
+            full = ".".join(find_parameter(self.tree, name).parts)
+            return [each.full_name for each in self.coordinates].index(full)
+        raise InputError(f"{name!r} is not a free parameter; {suggest(name, names)}")
 
-    def at(self, point: Point) -> dict[str, Any]:
+    def at(self, point: Point) -> dict[str, PyTree]:
         tree = placed(self.tree, self.coordinates, point)
         if isinstance(self.start, Mapping):
             tree["start"] = {label: tree["start"][as_name(label)] for label in self.start}
@@ -77,12 +93,14 @@ class Task:
 class Objective:
     """Make and use it inside `precision(task.dtype)`. Every evaluation has noise of its own."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, block: int = 0) -> None:
         self.task, self.dtype = task, np.dtype(task.dtype)
         self.exact = task.particles == 1
         self.series = arrange(task.model, task.start, task.data, task.observation)
         self.origin = np.array([each.origin for each in task.coordinates])
-        self._key, self._used = as_key(task.seed), 0
+        self._key, self._used = as_key(task.seed), block * _BLOCK
+        self._spare = self._used + _BLOCK // 2
+        self.smooth = np.array([each.name not in task.stepwise for each in task.coordinates])
         self._counts = jax.device_put(
             [{k: v.astype(self.dtype) for k, v in each.counts.items()} for each in self.series]
         )
@@ -99,12 +117,28 @@ class Objective:
         for series in self.series:
             self._set_up(**self._tree(point), series=series)
 
+    def allows(self, point: Point) -> bool:
+        try:
+            self.check(point)
+        except InputError:
+            return False
+        return True
+
     def reserve(self, count: int) -> range:
         """Numbers for runs of the filter that no other run has."""
         self._used += count
         return range(self._used - count, self._used)
 
-    def values(self, points: Any) -> Float[np.ndarray, " points"]:
+    @contextlib.contextmanager
+    def spare_runs(self) -> Iterator[None]:
+        """Evaluations inside it leave the noise of those outside as it would have been."""
+        self._used, self._spare = self._spare, self._used
+        try:
+            yield
+        finally:
+            self._used, self._spare = self._spare, self._used
+
+    def values(self, points: Sequence[Point] | np.ndarray) -> Float[np.ndarray, " points"]:
         """Minus infinity where a path fails."""
 
         def one(both: tuple[Point, int]) -> float:
@@ -117,29 +151,29 @@ class Objective:
 
     def gradient(self, point: Point, run: int = 0, share: float = 1.0) -> tuple[float, Point]:
         """The value and the gradient, from the earliest `share` of the counts."""
-        compiled, total, slopes = tuned(_differentiate), 0.0, []
+        compiled, total, gradients = tuned(_differentiate), 0.0, []
         for number, (kernel, inputs, counts) in enumerate(self._jobs(point)):
             if share < 1:
                 counted = self.series[number].counted
                 early = counted.cumsum() <= np.ceil(share * counted.sum())
                 counts = {name: np.where(early, each, np.nan) for name, each in counts.items()}
             runs = np.array([number, run], np.uint32)
-            value, slope = compiled((kernel, self._moving[number]), inputs, counts, self._key, runs)
+            value, part = compiled((kernel, self._moving[number]), inputs, counts, self._key, runs)
             total += float(value)
-            slopes.append(slope)
-        gradient = np.asarray(self._chain(point.astype(self.dtype), slopes), float)
+            gradients.append(part)
+        gradient = np.asarray(self._chain(point.astype(self.dtype), gradients), float)
         sound = np.isfinite(total) and np.isfinite(gradient).all()
         return (total, gradient) if sound else (-np.inf, np.zeros_like(gradient))
 
     def describe(self, point: Point, filters: int) -> list[Filtered]:
         return run_filters(self._jobs(point, states=True), self._key, self.reserve(filters))
 
-    def _jobs(self, point: Point, states: bool = False) -> list[Any]:
+    def _jobs(self, point: Point, states: bool = False) -> list[Job]:
         inputs = self._build(point.astype(self.dtype))
         kernels = [Filter(each, self.task.particles, states) for each in self._schedules]
         return list(zip(kernels, inputs, self._counts, strict=True))
 
-    def _tree(self, point: Any) -> dict[str, Any]:
+    def _tree(self, point: Point | Array) -> dict[str, PyTree]:
         tree = placed(self.task.tree, self.task.coordinates, point)
         if self.task.method == "trajectory":
             tree["model"] = replace(tree["model"], noise=None)
@@ -166,11 +200,11 @@ class Objective:
         self._schedules, self._moving = schedules, moving
         return built
 
-    def _pull_back(self, point: Array, slopes: list[list[Array]]) -> Array:
+    def _pull_back(self, point: Array, gradients: list[list[Array]]) -> Array:
         def moving(point: Array) -> list[list[Array]]:
             return list(map(_chosen, self._build(point), self._moving))
 
-        return jax.vjp(moving, point)[1](slopes)[0]
+        return jax.vjp(moving, point)[1](gradients)[0]
 
 
 def _chosen(inputs: Inputs, moving: tuple[bool, ...]) -> list[Array]:
@@ -178,7 +212,7 @@ def _chosen(inputs: Inputs, moving: tuple[bool, ...]) -> list[Array]:
 
 
 def _differentiate(
-    program: tuple[Filter, tuple[bool, ...]], inputs: Inputs, *arguments: Any
+    program: tuple[Filter, tuple[bool, ...]], inputs: Inputs, *arguments: PyTree
 ) -> tuple[Array, list[Array]]:
     (kernel, moving), (leaves, structure) = program, jax.tree.flatten(inputs)
 

@@ -1,8 +1,9 @@
 """Figures of a fit."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from stochpop.core.checks import as_whole, check_kind
@@ -15,7 +16,7 @@ from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above
 
 
 def filtered_counts(
-    fit: Fit, quantity: str | None = None, *, replicate: Any = None, ax: Axes | None = None
+    fit: Fit, quantity: str | None = None, *, replicate: Hashable = None, ax: Axes | None = None
 ) -> Axes:
     """The counts, and the population as the filter sees it given the counts so far."""
     ax, quantity, _, table = _counts(fit, quantity, replicate, ax)
@@ -32,7 +33,7 @@ def simulated_counts(
     fit: Fit,
     quantity: str | None = None,
     *,
-    replicate: Any = None,
+    replicate: Hashable = None,
     paths: int = 500,
     seed: int = 0,
     ax: Axes | None = None,
@@ -58,7 +59,7 @@ def simulated_counts(
 def convergence(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
     """The log-likelihood, or a free parameter, at each step of the search from each start.
 
-    The last steps of the best start remove the bias of the climb, and so can jump.
+    The last steps of the best start remove the bias of the ascent, and so can jump.
     """
     _check_fit(fit)
     check_choice("name", name, ["log_likelihood", *fit.estimates])
@@ -97,14 +98,16 @@ def profile_likelihood(profile: Profile, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def counted(fit: Fit) -> tuple[list[str], list[Any]]:
+def counted(fit: Fit) -> tuple[list[str], list[Hashable]]:
     """The quantities that were counted, and the replicates."""
     table = fit.filtered
     names = [name.removesuffix("_count") for name in table if name.endswith("_count")]
     return names, table["replicate"].unique().tolist() if "replicate" in table else [None]
 
 
-def _counts(fit: Fit, quantity: str | None, replicate: Any, ax: Axes | None) -> tuple[Any, ...]:
+def _counts(
+    fit: Fit, quantity: str | None, replicate: Hashable, ax: Axes | None
+) -> tuple[Axes, str, Hashable, pd.DataFrame]:
     _check_fit(fit)
     names, labels = counted(fit)
     quantity, replicate = quantity or names[0], labels[0] if replicate is None else replicate
@@ -119,5 +122,5 @@ def _counts(fit: Fit, quantity: str | None, replicate: Any, ax: Axes | None) -> 
     return ax, quantity, replicate, table
 
 
-def _check_fit(fit: Any) -> None:
+def _check_fit(fit: object) -> None:
     check_kind("fit", fit, Fit, "the result of sp.fit")

@@ -38,6 +38,8 @@ SETTINGS = {
     "seed": "seed",
     "dt": "dt",
     "dtype": "dtype",
+    "units": "units",
+    "stepwise": "stepwise",
 }
 OPTIMUM = {
     "point": "point",
@@ -54,6 +56,7 @@ PROFILE = {
     "peak": "_peak",
     "falls": "falls",
     "error": "error",
+    "unfinished": "_unfinished",
 }
 _BODY = ("settings", "summit", "terms", "filtered", "history", "unidentified", "profiles")
 

@@ -1,63 +1,59 @@
 """The entry point for fitting a population model."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from jax.typing import DTypeLike
 
 from stochpop.core.checks import POSITIVE, as_fixed, as_whole
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.precision import precision
+from stochpop.core.progress import progress_bar
 from stochpop.core.tracing import refuse_tracing, replace
-from stochpop.inference.coordinates import Point
+from stochpop.inference.coordinates import Bounds, entries_of
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filtered
-from stochpop.inference.fitting.ascent import Ascent, ascend
-from stochpop.inference.fitting.optimum import Optimum, find_optimum
-from stochpop.inference.fitting.profiles import higher_point, profile_doubtful, unidentified
 from stochpop.inference.fitting.result import Fit
+from stochpop.inference.fitting.search import Attempt, Search
 from stochpop.inference.likelihood import MOST_PARTICLES, conclude
-from stochpop.inference.objective import Objective, Task
+from stochpop.inference.objective import Observations, Starts, Task
 from stochpop.inference.series import Series, is_random
 from stochpop.models.base import Model, check_model
 from stochpop.noise.generator import as_seed
 
-_FINAL_FILTERS = 40
-_RESTARTS = 2
-_POLISHED = 3
+_FINAL_FILTERS = 40  # their mean has a sixth of the error of one
 
 
 def fit(
     model: Model,
-    start: Any,
+    start: Starts,
     data: Counts,
     *,
     free: Sequence[str],
-    observation: Any,
+    observation: Observations,
     method: str = "particle",
     seed: int = 0,
     dt: float = 0.25,
     particles: int = 1000,
     iterations: int = 60,
     starts: int | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Bounds | None = None,
     profile: Sequence[str] = (),
-    dtype: Any = None,
-    progress: bool = False,
+    dtype: DTypeLike | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood. The values that they have now start the search.
 
     Args:
         model, start, data, observation, dt: As for `log_likelihood`.
         free: Names of numbers in the model, the start or the observation, such as
-            "adult_mortality", "brownian.sigma", "start.adults" or "cv".
+            "adult_mortality", "brownian.sigma", "start.adults", "start.classes[3]" or "cv".
         method: "particle" fits the model with its noise. "trajectory" leaves the noise out; it
             is quick, but its intervals are too narrow if the population itself is noisy.
         seed: A whole number.
         particles: How many paths each filter follows.
-        iterations: How many steps of Adam lead from each starting point towards the top.
+        iterations: How many steps of Adam lead from each starting point towards the maximum.
         starts: How many starting points: the one given, and others within a factor of 4 of it.
             By default 2 with noise and 8 without.
         bounds: (low, high) for any free parameter, within its own range. A free maturation
@@ -65,7 +61,8 @@ def fit(
         profile: Names whose intervals are to come from profile likelihoods. Doubtful ones
             always do.
         dtype: That of the filter. A fit without noise is always in float64.
-        progress: Whether to show progress on standard error.
+        progress: Whether to show progress on standard error. By default it shows once the fit
+            has lasted several seconds.
     """
     refuse_tracing((model, start, observation, seed), "fit", "use log_likelihood there")
     check_choice("method", method, ("particle", "trajectory"))
@@ -81,11 +78,31 @@ def fit(
         asked = (free, {} if bounds is None else bounds, method, particles if noisy else 1)
         task = Task(model, start, observation, data, *asked, *settings)
         _check_kinds(task)
-        profiled = [
-            task.index_of(name) for name in ([profile] if isinstance(profile, str) else profile)
-        ]
-        with tqdm(desc="climbing", unit=" steps", disable=not progress) as bar:
-            return _search(Objective(task), starts, iterations, profiled, bar)
+        profiled = _indices(task, [profile] if isinstance(profile, str) else profile)
+        with progress_bar(progress, "ascending", "steps") as bar:
+            attempt, profiles, loose = Search(task, starts, iterations, bar).run(profiled)
+            objective, optimum = attempt.objective, attempt.optimum
+            objective.check(optimum.point)
+            found = objective.describe(optimum.point, _FINAL_FILTERS if noisy else 1)
+        result = Fit(
+            log_likelihood=conclude(objective.series, found, task.particles, objective.dt),
+            filtered=_filtered(objective.series, found),
+            history=_history(attempt),
+            profiles={each.name: each for _, each in sorted(profiles.items())},
+            unidentified=tuple(loose),
+            _task=objective.task,
+            _optimum=optimum._replace(trail=[]),
+        )
+    for problem in result._problems():
+        warn(problem)
+    return result
+
+
+def _indices(task: Task, names: Sequence[str]) -> list[int]:
+    """The name of an array stands for all its entries."""
+    arrays = {each.owner for each in task.coordinates if each.entry is not None}
+    groups = (entries_of(task.tree, name) if name in arrays else [name] for name in names)
+    return [task.index_of(name) for group in groups for name in group]
 
 
 def _check_kinds(task: Task) -> None:
@@ -95,53 +112,6 @@ def _check_kinds(task: Task) -> None:
                 f"{each.name} belongs to the noise, which method='trajectory' leaves out; "
                 "use method='particle' or do not free it."
             )
-
-
-def _search(objective: Objective, starts: int, iterations: int, asked: list[int], bar: Any) -> Fit:
-    task, random = objective.task, np.random.default_rng(objective.task.seed)
-    ascents = ascend(objective, starts, iterations, random, bar.update)
-    if not ascents:
-        _explain_hopeless(objective)
-    points = [each.end for each in ascents[:_POLISHED]] + [objective.origin]
-    trail: list[tuple[Point, float]] = []
-    for _ in range(1 + _RESTARTS):
-        bar.set_description("finding the top")
-        optimum = find_optimum(objective, points, random, bar.update)
-        trail += optimum.trail
-        bar.set_description("profiling")
-        profiles = profile_doubtful(objective, optimum, asked, bar.update)
-        if (higher := higher_point(profiles.values())) is None:
-            break
-        points = [higher]
-    optimum = optimum._replace(converged=optimum.converged and higher is None, trail=trail)
-
-    objective.check(optimum.point)
-    found = objective.describe(optimum.point, 1 if objective.exact else _FINAL_FILTERS)
-    bar.close()
-    result = Fit(
-        log_likelihood=conclude(objective.series, found, task.particles, objective.dt),
-        filtered=_filtered(objective.series, found),
-        history=_history(task, ascents, optimum),
-        profiles={each.name: each for _, each in sorted(profiles.items())},
-        unidentified=tuple(unidentified(profiles, optimum)),
-        _task=task,
-        _optimum=optimum._replace(trail=[]),
-    )
-    for problem in result._problems():
-        warn(problem)
-    return result
-
-
-def _explain_hopeless(objective: Objective) -> None:
-    found = objective.describe(objective.origin, 1)
-    for series, each in zip(objective.series, found, strict=True):
-        for row in np.flatnonzero(np.isinf(each.terms[0]) | (each.failed[0] > 0)):
-            why = "a path overflows or fails before" if each.failed[0, row] else "no path can give"
-            raise InputError(
-                f"at the starting values {why} {series.describe(row)}; check that count and the "
-                "start, or begin from other values."
-            )
-    raise InputError("the starting values give no finite likelihood; begin from other values.")
 
 
 def _filtered(arranged: list[Series], found: list[Filtered]) -> pd.DataFrame:
@@ -158,10 +128,10 @@ def _filtered(arranged: list[Series], found: list[Filtered]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _history(task: Task, ascents: list[Ascent], optimum: Optimum) -> pd.DataFrame:
-    """Start 0 is the one that led highest; the search for the top carries on from its end."""
-    tables = []
-    for number, each in enumerate(ascents):
+def _history(attempt: Attempt) -> pd.DataFrame:
+    """Start 0 is the one that led highest; the search for the maximum carries on from it."""
+    task, optimum, tables = attempt.objective.task, attempt.optimum, []
+    for number, each in enumerate(attempt.ascents):
         steps = [*zip(each.points, each.values, strict=True), *(() if number else optimum.trail)]
         points, values = map(np.array, zip(*steps, strict=True))
         columns = {"start": number, "step": np.arange(len(steps)), "log_likelihood": values}

@@ -1,26 +1,36 @@
-"""The last stage of a fit: the top of the log-likelihood, and its curvature.
+"""The maximum of the log-likelihood near a point, and its curvature.
 
-A filter's gradient is too noisy to difference, but its value is steady. So with noise, a
-quadratic is fitted to values about as far out as the intervals reach, and moved until it peaks
-among them. That also removes the bias of the discounted gradient.
+Without noise, BFGS finds it. A filter's gradient is too noisy to difference, but its value is
+steady. So with noise, a quadratic is fitted to values about as far out as the intervals reach, and
+Newton steps move it until it peaks among them. That also removes the bias of the discounted
+gradient.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize
 
 from stochpop.inference.coordinates import Point
-from stochpop.inference.objective import Objective
+from stochpop.inference.fitting.exact import hessian_at, maximise
+from stochpop.inference.objective import Objective, Tick
 
 Matrix = Float[np.ndarray, "free free"]
 
+NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs the intervals
 _WIDEST = 0.5  # the longest axis of a design; beyond it no quadratic is to be trusted
 _FLATTEST = 2.5  # the standard error given to a direction with no curvature
-_ROUNDS = 14
+_ROUNDS = 14  # of Newton steps, of which a good start needs about 3
 _SWEEPS = 8
+# Differences of the gradient. The first is not upset by kinks; the others resolve a narrow ridge.
+_HESSIAN_STEPS = (1e-4, 1e-6, 1e-8)
+# These three are twice the gain in log-likelihood that a Newton step promises.
+_AT_REST_EXACTLY, _AT_REST, _FAR = 0.1, 0.25, 3.0
+_STEADY = 1.5  # the factor within which a design's axes repeat once it has settled
+_PRECISE = 0.12  # the relative error of a curvature, and so twice that of a standard error
+_CENTRAL = 8  # evaluations at the centre of a design, which measure the noise
+_MOST_FAILED = 0.1  # the share of a design that may overflow before it is shrunk
 
 
 class Optimum(NamedTuple):
@@ -38,22 +48,25 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(
-    objective: Objective, points: list[Point], random: np.random.Generator, tick: Callable[[], Any]
+    objective: Objective, points: list[Point], random: np.random.Generator, tick: Tick
 ) -> Optimum:
     """From the first of the points or, without noise, from whichever leads highest."""
     if not objective.exact:
         return _by_quadratics(objective, points[0], random, tick)
     everything = np.ones(len(points[0]), bool)
-    point, value = max((_polish(objective, at, everything) for at in points), key=lambda x: x[1])
-    steps = 1e-4 * np.eye(len(point))
-    rows = [
-        objective.gradient(point - step)[1] - objective.gradient(point + step)[1] for step in steps
-    ]
-    curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 4e-4)
-    covariance = axes / np.maximum(curvatures, _FLATTEST**-2) @ axes.T
-    gradient = objective.gradient(point)[1]
-    converged = gradient @ covariance @ gradient < 0.1 and curvatures[0] > -1
-    return Optimum(point, value, covariance, bool(converged), 0.0, [(point, value)])
+    found = (maximise(objective, at, everything) for at in points)
+    point, value = max(found, key=lambda pair: pair[1])
+    tick()
+    gradient, optima = objective.gradient(point)[1] * objective.smooth, []
+    for step in _HESSIAN_STEPS:
+        curvatures, axes = np.linalg.eigh(-hessian_at(objective, point, step))
+        covariance = axes / np.maximum(curvatures, _FLATTEST**-2) @ axes.T
+        at_rest = gradient @ covariance @ gradient < _AT_REST_EXACTLY and curvatures[0] > -1
+        converged = bool(at_rest and np.isfinite(value))
+        optima.append(Optimum(point, value, covariance, converged, 0.0, [(point, value)]))
+        if converged:
+            return optima[-1]
+    return optima[0]
 
 
 def best_with_one_held(
@@ -61,9 +74,9 @@ def best_with_one_held(
 ) -> tuple[Point, float]:
     """The highest point that shares one coordinate with `point`, and its value."""
     others = np.arange(len(point)) != held
-    covariance = np.linalg.inv(np.linalg.inv(optimum.covariance)[np.ix_(others, others)])
     if objective.exact:
-        return _polish(objective, point, others)
+        return maximise(objective, point, others)
+    covariance = np.linalg.inv(np.linalg.inv(optimum.covariance)[np.ix_(others, others)])
     axes = np.zeros((others.sum(), len(point)))
     axes[:, others] = _axes(covariance).T
     reach = 1.5 * max(1, optimum.noise**0.5)
@@ -76,10 +89,10 @@ def best_with_one_held(
                 axis /= 2
                 gains = np.inf
                 continue
-            slope = (above - below) / (2 * reach)
+            gradient = (above - below) / (2 * reach)
             curvature = (2 * middle - below - above) / reach**2
-            step = np.clip(slope / max(curvature, 1), -3 * reach, 3 * reach)
-            point, gains = point + step * axis, gains + step * slope / 2
+            step = np.clip(gradient / max(curvature, 1), -3 * reach, 3 * reach)
+            point, gains = point + step * axis, gains + step * gradient / 2
             if curvature > 4:  # the probes were too far out for a parabola, so look again
                 axis /= np.sqrt(curvature)
                 gains = np.inf
@@ -88,26 +101,8 @@ def best_with_one_held(
     return point, float(objective.values([point] * optimum.repeats).mean())
 
 
-def _polish(objective: Objective, point: Point, moving: np.ndarray) -> tuple[Point, float]:
-    best: list[Any] = [point, objective.gradient(point)[0]]
-
-    def loss(part: Point) -> tuple[float, Point]:
-        trial = point.copy()
-        trial[moving] = part
-        value, gradient = objective.gradient(trial)
-        if value > best[1]:
-            best[:] = trial, value
-        # A finite penalty makes the line search step back, where infinity would end it.
-        return -max(value, best[1] - 1e3 * (1 + abs(best[1]))), -gradient[moving]
-
-    if moving.any() and best[1] > -np.inf:
-        options = {"gtol": 1e-3, "maxiter": 50 + 20 * moving.sum()}
-        optimize.minimize(loss, point[moving], jac=True, method="BFGS", options=options)
-    return best[0], best[1]
-
-
 def _by_quadratics(
-    objective: Objective, point: Point, random: np.random.Generator, tick: Callable[[], Any]
+    objective: Objective, point: Point, random: np.random.Generator, tick: Tick
 ) -> Optimum:
     free = len(point)
     pairs = max(12, (free + 1) * (free + 2))
@@ -116,7 +111,7 @@ def _by_quadratics(
     trail: list[tuple[Point, float]] = []
     optimum = Optimum(point, -np.inf, _FLATTEST**2 * np.eye(free), False, np.inf, trail)
     for _ in range(_ROUNDS):
-        central = objective.values([point] * 8)
+        central = objective.values([point] * _CENTRAL)
         if not np.isfinite(central).all():
             break
         noise = float(central.std(ddof=1))
@@ -126,20 +121,20 @@ def _by_quadratics(
         design = random.normal(size=(pairs, free))
         design *= radius * random.uniform(0.6, 1.2, (pairs, 1)) / _lengths(design)[:, None]
         design = point + np.vstack([design, -design]) @ basis.T
-        seen = np.vstack([seen, [point] * 8, design])
+        seen = np.vstack([seen, [point] * _CENTRAL, design])
         values = np.concatenate([values, central, objective.values(design)])
         tick()
-        if np.isinf(values[-len(design) :]).mean() > 0.1:
+        if np.isinf(values[-len(design) :]).mean() > _MOST_FAILED:
             basis /= 2
             continue
         local = np.linalg.solve(basis, (seen - point).T).T
         near = (_lengths(local) < 1.4 * radius) & np.isfinite(values)
-        level, slope, bend, doubt = _quadratic(local[near], values[near])
-        curvatures, turn = np.linalg.eigh(bend)
-        step = turn / np.maximum(curvatures, 0.5) @ turn.T @ slope
+        level, gradient, information, uncertainty = _quadratic(local[near], values[near])
+        curvatures, turn = np.linalg.eigh(information)
+        step = turn / np.maximum(curvatures, 0.5) @ turn.T @ gradient
         step *= min(1, radius / max(np.linalg.norm(step), 1e-12))
         axes, shift = basis @ turn, basis @ step
-        if step @ slope > 3:  # far from the top, longer strides may pay
+        if step @ gradient > _FAR:  # far from the maximum, longer strides may pay
             strides = np.array([0.5, 1, 2, 4])
             tried = objective.values(point + np.repeat(strides, 4)[:, None] * shift)
             shift *= strides[tried.reshape(-1, 4).mean(1).argmax()]
@@ -148,10 +143,12 @@ def _by_quadratics(
         covariance = axes / np.maximum(curvatures, (lengths / _FLATTEST) ** 2) @ axes.T
         following = _axes(axes / np.maximum(curvatures, 0.25) @ axes.T)
         change = np.linalg.svd(np.linalg.solve(basis, following), compute_uv=False)
-        settled = step @ slope < 0.25 and change.max() < 1.5 and change.min() > 1 / 1.5
-        peak = level + step @ slope - step @ bend @ step / 2
+        settled = (
+            step @ gradient < _AT_REST and 1 / _STEADY < change.min() <= change.max() < _STEADY
+        )
+        peak = level + step @ gradient - step @ information @ step / 2
         optimum, basis = Optimum(point, peak, covariance, bool(settled), noise, trail), following
-        if settled and doubt < 0.12:
+        if settled and uncertainty < _PRECISE:
             break
     return optimum
 
@@ -179,10 +176,10 @@ def _quadratic(points: np.ndarray, values: np.ndarray) -> tuple[float, Point, Ma
     inverse = np.linalg.pinv(design)
     fitted = inverse @ values
     variance = ((design @ fitted - values) ** 2).sum() / max(len(values) - len(fitted), 1)
-    bend = np.zeros((free, free))
-    bend[rows, columns] = bend[columns, rows] = fitted[free + 1 :]
-    doubt = np.sqrt(variance * (inverse[free + 1 :][rows == columns] ** 2).sum(1).mean())
-    return fitted[0], fitted[1 : free + 1], bend, doubt
+    information = np.zeros((free, free))
+    information[rows, columns] = information[columns, rows] = fitted[free + 1 :]
+    uncertainty = np.sqrt(variance * (inverse[free + 1 :][rows == columns] ** 2).sum(1).mean())
+    return fitted[0], fitted[1 : free + 1], information, uncertainty
 
 
 def _axes(covariance: Matrix) -> Matrix:

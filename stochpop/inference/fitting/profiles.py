@@ -5,27 +5,28 @@ it, and gives tight intervals where there should be none. A profile follows the 
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from stochpop.core.printing import plain
 from stochpop.inference.coordinates import Coordinate, Point
-from stochpop.inference.fitting.optimum import Optimum, best_with_one_held
-from stochpop.inference.objective import Objective
+from stochpop.inference.fitting.optimum import Optimum
+from stochpop.inference.fitting.walks import DEEPEST, Walk
+from stochpop.inference.objective import Objective, Tick
 
 NORMAL_95 = 1.959964
 FALL_95 = NORMAL_95**2 / 2  # of the log-likelihood, at the ends of an interval
-_REACH = np.log(10)  # how far past both the estimate and the guess a profile is followed
-_LONGEST_STEP = 0.7
-_MOST_POINTS = 24
 _HIGH = 1.0  # a fall that is well inside the interval
 # A rate's log-likelihood is often a parabola in the rate and not in its logarithm, which moves
 # the ends of an interval by a tenth of its reach at this standard error.
 _WIDE = 0.12
 _INFLATED = 3.0  # by the other parameters: the mark of a ridge
+_DRAGGED = 4  # standard errors by which another's profile moves a parameter that needs its own
+_MOVED = 6  # standard errors, were the others known, across which a parameter is part of a ridge
+_STRIDE = 1.1  # standard errors between points, so that two on each side reach the interval's end
+_MOST_CORRELATED = 0.999
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -43,6 +44,7 @@ class Profile:
     _peak: int
     falls: Float[np.ndarray, " values"]
     error: float
+    _unfinished: tuple[bool, bool] = (False, False)  # where the search, not the data, left it open
 
     @property
     def name(self) -> str:
@@ -56,7 +58,7 @@ class Profile:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% interval. It ends where the range does if the profile never falls enough."""
+        """The 95% interval. It ends where the range does if the profile was not seen to fall."""
         low, high = self._coordinate.value(self._position(np.array([-NORMAL_95, NORMAL_95])))
         below, above = self._open
         return (
@@ -67,7 +69,7 @@ class Profile:
     @property
     def _roots(self) -> np.ndarray:
         """Signed roots of twice the fall. They are standard normal, and straight for a parabola."""
-        roots = np.sqrt(2 * self.falls.clip(0, 1e3))
+        roots = np.sqrt(2 * self.falls.clip(0, DEEPEST))
         left, right = roots[: self._peak + 1][::-1], roots[self._peak + 1 :]
         return np.append(-np.maximum.accumulate(left)[::-1], np.maximum.accumulate(right))
 
@@ -75,16 +77,25 @@ class Profile:
     def _open(self) -> tuple[bool, bool]:
         return bool(self._roots[0] > -NORMAL_95), bool(self._roots[-1] < NORMAL_95)
 
+    @property
+    def _level(self) -> tuple[bool, bool]:
+        """The ends that the data leave open."""
+        below, above = (a and not b for a, b in zip(self._open, self._unfinished, strict=True))
+        return below, above
+
     def _position(self, scores: np.ndarray) -> np.ndarray:
         """Straight on past an end that closes the interval, and level past one that does not."""
         roots, positions = self._roots, self._points[:, self._index]
+        # A unit is measured where zero is near, and the profile is then a parabola in the value.
+        linear = self._coordinate.measured_unit is not None
+        positions = np.sinh(positions) if linear else positions
         found = np.interp(scores, roots, positions)
         for end, is_open in zip((0, -1), self._open, strict=True):
             if not is_open:
                 ratio = scores / roots[end]
                 span = positions[end] - positions[self._peak]
                 found = np.where(ratio > 1, positions[self._peak] + ratio * span, found)
-        return found
+        return np.arcsinh(found) if linear else found
 
     def __repr__(self) -> str:
         low, high = map(plain, self.interval)
@@ -92,21 +103,25 @@ class Profile:
 
 
 def profile_doubtful(
-    objective: Objective, optimum: Optimum, asked: Iterable[int], tick: Callable[[], Any]
+    objective: Objective, optimum: Optimum, asked: Iterable[int], tick: Tick
 ) -> dict[int, Profile]:
     """Those asked for, those whose quadratic cannot be trusted, and those that they drag along."""
     errors = np.sqrt(np.diag(optimum.covariance))
     inflation = errors * np.sqrt(np.diag(np.linalg.inv(optimum.covariance)))
     doubtful = (errors > _WIDE) | (inflation > _INFLATED)
+    # Beside a measured unit, an error no longer tells whether it is a large share of the value.
+    doubtful |= [each.name in objective.task.units for each in objective.task.coordinates]
+    doubtful |= not objective.smooth.all()
     waiting, profiles = {*asked, *np.flatnonzero(doubtful & np.isfinite(optimum.value))}, {}
     while waiting:
         index = int(min(waiting))
         profiles[index] = found = trace_profile(objective, optimum, index, tick)
         inside = found._points[found.falls < FALL_95]
-        dragged = (np.abs(inside - optimum.point) > 4 * errors).any(0)
+        dragged = (np.abs(inside - optimum.point) > _DRAGGED * errors).any(0)
         waiting = {*waiting, *np.flatnonzero(dragged)} - set(profiles)
     # A high point on any profile is a floor for all, which shows up a walk that lost the ridge.
-    leads = high_points(profiles.values())
+    # Where the log-likelihood jumps, a profile has a peak for each step, so every one counts.
+    leads = high_points(profiles.values(), _HIGH if objective.smooth.all() else FALL_95)
     for index, found in profiles.items():
         low, high = found.interval
         if not all(low <= found._coordinate.value(point[index]) <= high for point, _ in leads):
@@ -118,8 +133,8 @@ def trace_profile(
     objective: Objective,
     optimum: Optimum,
     index: int,
-    tick: Callable[[], Any],
-    stride: float = 1.1,
+    tick: Tick,
+    stride: float = _STRIDE,
     depth: float = FALL_95,
     leads: Sequence[tuple[Point, float]] = (),
 ) -> Profile:
@@ -131,47 +146,45 @@ def trace_profile(
     if not objective.exact:
         central = objective.values([optimum.point] * 2 * optimum.repeats)
         peak, noise = central.mean(), central.std(ddof=1)
-    error = np.sqrt(optimum.covariance[index, index])
-    sides = []
-    for sign in (-1, 1):
-        limit = max(sign * optimum.point[index], sign * objective.origin[index]) + _REACH
-        points, falls = [optimum.point], [0.0]
-        step = min(stride * error, _LONGEST_STEP / 2)
-        for point, fall in sorted(leads, key=lambda lead: sign * lead[0][index]):
-            if sign * (point - points[-1])[index] > step / 2:
-                points.append(point)
-                falls.append(fall)
-        for _ in range(_MOST_POINTS):
-            if falls[-1] > depth or sign * points[-1][index] >= limit:
-                break
-            heading = optimum.covariance[index] if len(points) == 1 else points[-1] - points[-2]
-            guess = points[-1] + sign * step * heading / heading[index]
-            point, value = best_with_one_held(objective, optimum, guess, index)
-            tick()
-            rise = np.sqrt(2 * max(peak - value, 0)) - np.sqrt(2 * max(falls[-1], 0))
-            # A sudden fall may only mean that the step lost the ridge.
-            if peak - value > depth and rise > 2 * stride and step > min(error, 1) / 8:
-                step /= 2
-                continue
-            points.append(point)
-            falls.append(min(peak - value, 1e3))
-            step = min(step * (1.6 if rise < stride / 2 else 1), _LONGEST_STEP)
-        sides.append((points, falls))
-    (left, left_falls), (right, right_falls) = sides
+    left, right = (
+        Walk(objective, optimum, index, sign, peak, stride, depth, tick).follow(leads)
+        for sign in (-1, 1)
+    )
     return Profile(
         objective.task.coordinates[index],
-        np.array(left[::-1] + right[1:]),
+        np.array(left.points[::-1] + right.points[1:]),
         index,
-        len(left) - 1,
-        np.array(left_falls[::-1] + right_falls[1:]),
-        noise * np.sqrt(1.5 / optimum.repeats),
+        len(left.points) - 1,
+        np.array(left.falls[::-1] + right.falls[1:]),
+        noise * np.sqrt(1.5 / optimum.repeats),  # a mean of `repeats` less one of twice as many
+        (left.unfinished, right.unfinished),
     )
 
 
-def high_points(profiles: Iterable[Profile]) -> list[tuple[Point, float]]:
+def covariance_from(profiles: Sequence[Profile]) -> np.ndarray:
+    """For a log-likelihood that has no Hessian, from the profile of every parameter.
+
+    Along a profile, each other parameter follows its regression on the one that is held.
+    """
+    ends = np.array([each._position(np.array([-NORMAL_95, NORMAL_95])) for each in profiles])
+    errors = np.maximum(np.diff(ends)[:, 0] / (2 * NORMAL_95), np.finfo(np.float32).eps)
+    regressions = np.eye(len(profiles))
+    for index, each in enumerate(profiles):
+        inside = each._points[each.falls < FALL_95]
+        inside = inside - inside.mean(0)
+        if (spread := inside[:, index] @ inside[:, index]) > 0:
+            regressions[index] = inside[:, index] @ inside / spread
+    squares = (regressions * regressions.T).clip(0, 1)
+    values, vectors = np.linalg.eigh(np.sign(regressions) * np.sqrt(squares))
+    correlations = vectors * np.maximum(values, 1 - _MOST_CORRELATED) @ vectors.T
+    errors /= np.sqrt(np.diag(correlations))
+    return correlations * np.outer(errors, errors)
+
+
+def high_points(profiles: Iterable[Profile], depth: float = _HIGH) -> list[tuple[Point, float]]:
     """The points that lie well inside their intervals, with their falls."""
     pairs = (pair for each in profiles for pair in zip(each._points, each.falls, strict=True))
-    return [(point, fall) for point, fall in pairs if fall < _HIGH]
+    return [(point, fall) for point, fall in pairs if fall < depth]
 
 
 def higher_point(profiles: Iterable[Profile]) -> Point | None:
@@ -187,11 +200,11 @@ def unidentified(profiles: dict[int, Profile], optimum: Optimum) -> list[tuple[s
     alone = 1 / np.sqrt(np.diag(np.linalg.inv(optimum.covariance)))
     groups: list[set[int]] = []
     for index, profile in profiles.items():
-        if not (all(profile._open) or np.isinf(profile.interval).any()):
+        if not (all(profile._level) or (np.isinf(profile.interval) & profile._level).any()):
             continue
         inside = profile._points[profile.falls < FALL_95]
-        moved = np.ptp(inside, axis=0) > 6 * alone
-        group = {index} | {at for at in profiles if moved[at] and any(profiles[at]._open)}
+        moved = np.ptp(inside, axis=0) > _MOVED * alone
+        group = {index} | {at for at in profiles if moved[at] and any(profiles[at]._level)}
         group = group.union(*(each for each in groups if each & group))
         groups = [*(each for each in groups if not each & group), group]
     return [tuple(profiles[at].name for at in sorted(group)) for group in groups]

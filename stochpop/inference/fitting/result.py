@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +10,25 @@ import pandas as pd
 from stochpop.core.checks import as_whole
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
-from stochpop.core.naming import with_parameters
+from stochpop.core.naming import find_parameter, with_parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.core.tracing import replace
 from stochpop.inference.columns import table_of
+from stochpop.inference.coordinates import DELAY_REACH, is_delay
 from stochpop.inference.counts import Counts
 from stochpop.inference.fitting.document import fit_to_json
+from stochpop.inference.fitting.optimum import NOISIEST
 from stochpop.inference.fitting.profiles import NORMAL_95, Profile, high_points, trace_profile
 from stochpop.inference.fitting.record import FitRecord
-from stochpop.inference.objective import Objective
+from stochpop.inference.objective import Objective, Observations, Starts
+from stochpop.models.base import Model
 from stochpop.noise.generator import as_seed
 
-_NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs the intervals
-_TRADING = 0.95
+_TRADING = 0.95  # a correlation that triples a standard error
+_FINE_STRIDE, _FALL_99 = 0.55, 3.3  # of a profile that is to be drawn
+_LATER_BLOCK = 16  # of runs of the filter, past all that a search uses
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -72,17 +75,17 @@ class Fit(FitRecord):
         return (*self._problems(), *self._remarks())
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The model at the estimates, with the noise that it was given."""
         return self._task.at(self._optimum.point)["model"]
 
     @property
-    def start(self) -> Any:
+    def start(self) -> Starts:
         """The start at the estimates."""
         return self._task.at(self._optimum.point)["start"]
 
     @property
-    def observation(self) -> Any:
+    def observation(self) -> Observations:
         """The law of the counts at the estimates."""
         return self._task.at(self._optimum.point)["observation"]
 
@@ -95,10 +98,11 @@ class Fit(FitRecord):
         """Compute the profile likelihood of a free parameter, out to about its 99% interval."""
         index = self._task.index_of(name)
         with precision(self._task.dtype):
-            objective = Objective(self._task)
-            objective.reserve(2**31)  # runs that the search has not used
+            objective = Objective(self._task, _LATER_BLOCK)
             leads = high_points(self.profiles.values()) if self.unidentified else []
-            return trace_profile(objective, self._optimum, index, lambda: None, 0.55, 3.3, leads)
+            return trace_profile(
+                objective, self._optimum, index, lambda: None, _FINE_STRIDE, _FALL_99, leads
+            )
 
     def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the free parameters, with their intervals and their correlations."""
@@ -106,6 +110,11 @@ class Fit(FitRecord):
             raise InputError(
                 f"the data do not bound {' and '.join(group)}, so there is no spread to draw "
                 f"from; fix {'one' if len(group) > 1 else 'it'} at a known value and fit again."
+            )
+        for name, _ in self._unfinished:
+            raise InputError(
+                f"an end of the interval of {name} is not known, so there is no spread to draw "
+                "from; give it bounds, or fix it, and fit again."
             )
         random = np.random.default_rng(as_seed(seed))
         scores = random.normal(size=(as_whole("count", count, 1, 10**7), len(self._errors)))
@@ -117,7 +126,7 @@ class Fit(FitRecord):
             columns[each.name] = each.value(positions[:, at])
         return pd.DataFrame(columns)
 
-    def uncertain_model(self, count: int = 1000, seed: int = 0) -> Any:
+    def uncertain_model(self, count: int = 1000, seed: int = 0) -> Model:
         """The model with a joint draw of its free parameters for each path, for `extinction`."""
         draws, values = self.draws(count, seed), {}
         for each in self._task.coordinates:
@@ -168,7 +177,17 @@ class Fit(FitRecord):
         return {name for group in self.unidentified for name in group}
 
     @property
-    def _as_fitted(self) -> Any:
+    def _unfinished(self) -> list[tuple[str, int]]:
+        """The ends of intervals, 0 or -1, that the search failed to find."""
+        return [
+            (name, end)
+            for name, profile in self.profiles.items()
+            for end in (0, -1)
+            if profile._open[end] and profile._unfinished[end]
+        ]
+
+    @property
+    def _as_fitted(self) -> Model:
         """The model without any noise that the fit left out."""
         return replace(self.model, noise=None) if self._task.method == "trajectory" else self.model
 
@@ -180,12 +199,28 @@ class Fit(FitRecord):
             else f"the data do not bound {group[0]}, so it is not identified; fix it."
             for group in self.unidentified
         ]
+        problems += [
+            f"the search could not follow the profile of {name} {'above' if end else 'below'} "
+            f"{plain(self.profiles[name].values[end], 4)}, as it ran out of steps or the model "
+            "overflowed. That end of the interval is not known, and is shown as the end of the "
+            "range; give bounds, lower dt, or free fewer parameters."
+            for name, end in self._unfinished
+        ]
+        tree = self._task.tree
+        bounded = {find_parameter(tree, name).parts for name in self._task.bounds}
+        problems += [
+            f"the interval of {each.name} reaches the end of its search, which stays within a "
+            f"factor of {DELAY_REACH:g} of the starting value; give it wider bounds."
+            for each in self._task.coordinates
+            if is_delay(tree, each.parts) and each.parts not in bounded
+            if {each.guess / DELAY_REACH, each.guess * DELAY_REACH} & {*self.intervals[each.name]}
+        ]
         if not self.converged:
             problems.append(
                 "the fit did not converge, so its estimates and intervals may be wrong; fit "
                 "again from fit.model, with more iterations or particles or fewer free parameters."
             )
-        if _NOISIEST < self._optimum.noise < np.inf:
+        if NOISIEST < self._optimum.noise < np.inf:
             problems.append(
                 f"one filter's log-likelihood varies by {self._optimum.noise:.2g}, which blurs the "
                 "intervals; use more particles, or a model that suits the counts better."
@@ -202,7 +237,13 @@ class Fit(FitRecord):
         remarks += [
             f"the interval of {name} reaches the end of its range."
             for name, profile in self.profiles.items()
-            if any(profile._open) and name not in self._loose
+            if any(profile._level) and name not in self._loose
+        ]
+        remarks += [
+            f"{name} sets where a rate or a density jumps, so it was fitted by values of the "
+            "likelihood, without its gradient. It is resolved only as finely as dt allows; check "
+            "that a shorter dt gives the same."
+            for name in self._task.stepwise
         ]
         if self._task.particles == 1:
             remarks.append("the intervals assume that all the scatter is in the counting.")
