@@ -65,12 +65,14 @@ def fold_groups(
     groups: Groups,
     keep: Callable[[PyTree, int], dict[str, np.ndarray]],
     progress: bool,
+    may_overflow: bool = False,
 ) -> Tally:
     """The kernel gives what it found and a `Health`; `keep(found, group)` gives what to add up."""
     solver, size = inputs[0], groups.size
 
     def of_group(results: PyTree, at: int, group: int) -> Tally:
         found, health = jax.tree.map(lambda leaf: leaf[..., at], results)
+        health = health.without_overflows()[0] if may_overflow else health
         tally = health.tally(solver.grid, range(group * size, (group + 1) * size))
         kept = keep(found, group).items()
         return tally | {f"{name} {group % groups.pools}": Sum(value) for name, value in kept}

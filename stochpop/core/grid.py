@@ -1,8 +1,8 @@
 """The steps of a run, and where output times fall on them."""
 
 import dataclasses
-from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,30 +11,46 @@ from stochpop.core.checks import as_increasing
 from stochpop.core.errors import InputError
 
 _MOST_STEPS = 10**9
+# Of a fraction of a step. Later digits are rounding, and would compile again for each start.
+_DIGITS = 10
+# How far rounding can move a time, here and in a rate's own arithmetic, relative to that time.
+_ROUNDING = {np.dtype("float32"): 3 * 2.0**-23, np.dtype("float64"): 1e-13}
 
 
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    """Equal steps from the start. Step k runs from node k to node k + 1."""
+class Grid(eqx.Module):
+    """Equal steps from the start. Step k runs from node k to node k + 1.
+
+    The start is a leaf, so a run from another time is not compiled again.
+    """
 
     start: float
     end: float  # the last output time, which the last step may pass
-    dt: float
-    steps: int
-    dtype: np.dtype
-    traced: bool = False  # whether the run may be differentiated
+    dt: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    crowded: bool = eqx.field(static=True, default=False)  # whether outputs share a step's inside
+    traced: bool = eqx.field(static=True, default=False)  # whether the run may be differentiated
 
     def time(self, step: ArrayLike, fraction: ArrayLike = 0.0) -> Float[Array, "..."]:
         # Blocks may run past the last step, where a user's rate need not be defined.
         position = jnp.minimum(jnp.asarray(step, self.dtype) + fraction, self.steps)
         return self.start + position * self.dt
 
+    def margin(self, step: ArrayLike) -> Float[Array, "..."]:
+        """The fraction of a step by which a time must miss a node to be surely on one side.
+
+        A rate that jumps on a node is read this far inside each step. The two readings' errors
+        cancel for a rate that does not jump.
+        """
+        reach = jnp.abs(self.start) / self.dt + jnp.asarray(step, self.dtype) + 1
+        return jnp.minimum(_ROUNDING[self.dtype] * reach, 0.25)
+
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """Output times, each as a step and the fraction of that step that has passed."""
 
-    times: tuple[float, ...]
+    times: tuple[float, ...] = dataclasses.field(compare=False)  # no kernel reads these
     steps: tuple[int, ...]
     fractions: tuple[float, ...]
 
@@ -43,13 +59,19 @@ class Schedule:
         return not any(self.fractions)
 
 
-def lay_out(start: float, times: Any, dt: float, dtype: np.dtype) -> tuple[Grid, Schedule]:
+def positions_of(
+    times: Float[np.ndarray, " times"], start: float, dt: float, single: bool = False
+) -> Float[np.ndarray, " times"]:
+    """In steps. A time that misses a node only by its own rounding is on that node."""
+    position = (times - start) / dt
+    rounding = (2e-7 if single else 1e-13) * np.maximum(np.abs(times), abs(start)) / dt
+    on_node = np.abs(position - position.round()) <= np.maximum(rounding, 10.0**-_DIGITS)
+    return np.where(on_node, position.round(), position)
+
+
+def lay_out(start: float, times: ArrayLike, dt: float, dtype: np.dtype) -> tuple[Grid, Schedule]:
     values = as_increasing("times", times)
-    position = (values - start) / dt
-    # A time that misses a node only by its own rounding is on that node.
-    single = getattr(times, "dtype", None) == np.float32
-    rounding = (2e-7 if single else 1e-13) * np.maximum(np.abs(values), abs(start)) / dt
-    position = np.where(np.abs(position - position.round()) <= rounding, position.round(), position)
+    position = positions_of(values, start, dt, getattr(times, "dtype", None) == np.float32)
     if position[0] < 0:
         raise InputError(
             f"times[0] = {values[0]:g} is before the start at {start:g}; "
@@ -61,5 +83,7 @@ def lay_out(start: float, times: Any, dt: float, dtype: np.dtype) -> tuple[Grid,
             f"more than {_MOST_STEPS:.0e}; raise dt (or a maturation below it) or end sooner."
         )
     steps = np.floor(position).astype(int)
-    schedule = Schedule(*(tuple(each.tolist()) for each in (values, steps, position - steps)))
-    return Grid(start, float(values[-1]), dt, int(np.ceil(position[-1])), dtype), schedule
+    fractions = (position - steps).round(_DIGITS)
+    crowded = bool((np.diff(steps[fractions > 0]) == 0).any())
+    schedule = Schedule(*(tuple(each.tolist()) for each in (values, steps, fractions)))
+    return Grid(start, float(values[-1]), dt, int(np.ceil(position[-1])), dtype, crowded), schedule

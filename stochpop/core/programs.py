@@ -4,26 +4,35 @@ JAX would otherwise know a function only by its identity. A new lambda with anot
 would compile again, and an old one whose global had changed would silently give the old result.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
 from jaxtyping import Array, PyTree
 
 from stochpop.core.errors import InputError, suggest
-from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath
-from stochpop.core.tracing import replace
+from stochpop.core.jaxprs import UNREADABLE, Jaxpr, inner_constants, with_numbers_as_inputs
+from stochpop.core.jaxprs import evaluate_equation as evaluate_equation
+from stochpop.core.jaxprs import with_outputs as with_outputs
+from stochpop.core.lookups import unsorted_tables
+from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath, Rate, show
+from stochpop.core.purity import refuse_impure, refusing_draws
+from stochpop.core.tracing import known, replace
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+
+
+_unread = itertools.count()
 
 
 class Now:
@@ -65,7 +74,7 @@ class Constant(eqx.Module):
 class _Code:
     fingerprint: tuple[str | bytes, ...]
     ranks: tuple[int, ...]
-    jaxpr: Any = dataclasses.field(compare=False)
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
 class Program(eqx.Module):
@@ -83,6 +92,12 @@ class Program(eqx.Module):
 
         inputs = [*self.parameters, *(now[name] for name in self.reads)]
         return broadcast_call(evaluate, inputs, self.code.ranks)
+
+
+def reads_sizes(tree: PyTree) -> bool:
+    """Whether any traced rate in the tree follows the population."""
+    rates = jax.tree.leaves(tree, lambda node: isinstance(node, Program))
+    return any(set(it.reads) - {"time", "age"} for it in rates if isinstance(it, Program))
 
 
 def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
@@ -150,8 +165,24 @@ def _trace(
             raise InputError(f"{name} returned {shown}; make it return one number{listed}.")
         return jnp.asarray(value, dtype)
 
+    def traced() -> tuple[_Code, list[Array], tuple[str, ...]]:
+        zeros = [np.zeros((), dtype)] * len(offered)
+        # A new function each time, or JAX would hand back its first trace.
+        closed = jax.make_jaxpr(lambda *inputs: call(*inputs))(examples, zeros)
+        reads = tuple(quantity for quantity in offered if quantity in read)
+        kept = [*range(len(examples)), *(len(examples) + offered.index(it) for it in reads)]
+        ranks = (*map(np.ndim, examples), *(0 for _ in reads))
+        return *_code_of(closed, [*examples, *zeros], kept, ranks), reads
+
+    is_rate = lambda node: isinstance(node, Rate)  # noqa: E731
+    own = [each.function for each in jax.tree.leaves(rate, is_rate) if is_rate(each)]
     try:
-        closed = jax.make_jaxpr(call)(examples, [np.zeros((), dtype)] * len(offered))
+        with contextlib.ExitStack() as stack:
+            for function in own:
+                stack.enter_context(refusing_draws(name, function))
+            code, constants, reads = traced()
+        if own and not _same_numbers(constants, traced()[1]):
+            refuse_impure(name)
     except _NOT_TRACEABLE as error:
         raise InputError(
             f"{name} cannot be compiled ({type(error).__name__}); write it with jax.numpy in "
@@ -165,53 +196,47 @@ def _trace(
             "that order, and read now.time or now.total."
         ) from error
 
-    jaxpr, variables, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
-
-    def hoist(atom: Any) -> Any:
-        kind = atom.aval
-        if not (isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, jnp.floating)):
-            return atom
-        constants.append(np.asarray(atom.val, kind.dtype))
-        variables.append(Var(kind))
-        return variables[-1]
-
-    equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]
-    outputs = list(map(hoist, jaxpr.outvars))
-    inputs = dict(zip(offered, jaxpr.invars[len(parameters) :], strict=True))
-    reads = tuple(quantity for quantity in offered if quantity in read)
-    variables += [*jaxpr.invars[: len(parameters)], *(inputs[quantity] for quantity in reads)]
-    jaxpr = _rebuild(jaxpr, variables, outputs, equations)
-    ranks = (*map(np.ndim, examples), *(0 for _ in reads))
-    code = _Code((str(jaxpr), *_inner_constants(jaxpr)), ranks, jaxpr)
+    if own:
+        numbers = [None if isinstance(each, PerPath) else each for each in parameters]
+        _check_tables(name, code.jaxpr, [*constants, *numbers, *(None for _ in reads)])
     integral = None
     if "age" in arguments and hasattr(rate, "cumulative"):
         integral = _trace(name, rate.cumulative, Declaration(arguments=("age",)), (), dtype)
     return Program(parameters, constants, reads, code, integral)
 
 
-def with_outputs(jaxpr: Any, outputs: list[Any]) -> Any:
-    """The same computation with other results, and with its constants as its first inputs."""
-    return _rebuild(jaxpr, [*jaxpr.constvars, *jaxpr.invars], outputs, jaxpr.eqns)
+def _code_of(
+    closed: Any, inputs: list[Array], kept: list[int], ranks: tuple[int, ...]
+) -> tuple[_Code, list[Array]]:
+    """The program as a function of its constants and the `kept` inputs, and those constants."""
+    try:
+        jaxpr, constants = with_numbers_as_inputs(closed.jaxpr, closed.consts, kept)
+        return _Code((str(jaxpr), *inner_constants(jaxpr)), ranks, jaxpr), constants
+    except UNREADABLE:
+        pass
+
+    def evaluate(constants: list[Array], chosen: list[Array]) -> Array:
+        given = dict(enumerate(inputs)) | dict(zip(kept, chosen, strict=True))
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *given.values())[0]
+
+    # What cannot be read cannot be known to be the same, so it is compiled every time.
+    constants = list(closed.consts)
+    jaxpr = jax.make_jaxpr(evaluate)(constants, [inputs[place] for place in kept]).jaxpr
+    return _Code((str(next(_unread)),), ranks, jaxpr), constants
 
 
-def evaluate_equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-    inputs = [Var(atom.aval) for atom in equation.invars]
-    alone = _rebuild(jaxpr, inputs, equation.outvars, [equation.replace(invars=inputs)])
-    return jax.core.eval_jaxpr(alone, [], *operands)
+def _same_numbers(first: list[Array], second: list[Array]) -> bool:
+    real = ([each for each in both if eqx.is_inexact_array(each)] for both in (first, second))
+    pairs = itertools.zip_longest(*(map(known, each) for each in real), fillvalue=np.zeros(0))
+    return all(one is None or np.array_equal(one, other, equal_nan=True) for one, other in pairs)
 
 
-def _rebuild(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
-    about = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    return type(jaxpr)([], inputs, outputs, equations, jaxpr.effects, about)
-
-
-def _inner_constants(jaxpr: Any) -> Iterator[bytes]:
-    """Arrays captured by nested functions, which the printed program leaves out."""
-    for equation in jaxpr.eqns:
-        for atom in equation.invars:
-            if isinstance(atom, Literal):
-                yield np.asarray(atom.val).tobytes()
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from (np.asarray(array).tobytes() for array in getattr(inner, "consts", ()))
-                yield from _inner_constants(inner)
+def _check_tables(name: str, jaxpr: Jaxpr, inputs: list[Array | None]) -> None:
+    tables = []
+    with contextlib.suppress(*UNREADABLE):
+        tables = unsorted_tables(jaxpr, inputs)
+    for table in tables:
+        raise InputError(
+            f"{name} interpolates or searches in {show(table)}, which does not increase, so JAX "
+            "would give a wrong entry; sort the table by that column."
+        )

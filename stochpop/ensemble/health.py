@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from stochpop.core.errors import SimulationError, warn
+from stochpop.core.errors import SimulationError
 from stochpop.core.grid import Grid
 from stochpop.ensemble.parallel.tallies import Extremes, Sum, Tally
 from stochpop.solvers.base import Solver, State, Trace
 
 _NEVER = np.iinfo(np.int32).max
 _NOT_A_NUMBER, _OVERFLOW, _EXHAUSTED = np.arange(3, dtype=np.int32)
-_LARGEST_OVERHANG = 0.01
-LARGEST_TURNOVER = 0.5  # where the error of a step reaches a few percent
 
 
 class Health(NamedTuple):
@@ -79,12 +77,21 @@ class Health(NamedTuple):
         """
         if (self.failed_at <= grid.steps).any():
             self._refuse(grid, batch)
-        doubtful = (self.smallest < _floor(grid), self.turnover > LARGEST_TURNOVER)
+        # Checkpoints hold three counts, of which the last is no longer read.
+        doubtful = [self.smallest.size, np.count_nonzero(self.smallest < smallest_size(grid)), 0]
         worst = np.array([self.turnover.max(), self.overhang.max()], float)
         return {
-            "doubtful": Sum(np.array([self.smallest.size, *map(np.count_nonzero, doubtful)])),
+            "doubtful": Sum(np.array(doubtful)),
             "strain": Extremes(worst, worst),
         }
+
+    def without_overflows(self) -> tuple["Health", int]:
+        """For a risk, to which a path that has outgrown the floats is one more survivor."""
+        overflowed = (self.cause == _OVERFLOW) & (self.failed_at != _NEVER)
+        return self._replace(
+            failed_at=np.where(overflowed, _NEVER, self.failed_at),  # type: ignore[arg-type]
+            turnover=np.where(overflowed & np.isinf(self.turnover), 0, self.turnover),  # type: ignore[arg-type]
+        ), np.count_nonzero(overflowed)
 
     def _refuse(self, grid: Grid, batch: Any) -> NoReturn:
         times = self.failure_time(grid)
@@ -101,7 +108,7 @@ class Health(NamedTuple):
         if self.cause[soonest] == _OVERFLOW:
             raise SimulationError(
                 f"{path} overflowed {grid.dtype} {when}; "
-                f"{_wider(grid)}end sooner, or add density dependence."
+                f"{wider_type(grid)}end sooner, or add density dependence."
             )
         raise SimulationError(
             f"{path} is not a number {when}; check that there every rate is finite, "
@@ -109,39 +116,12 @@ class Health(NamedTuple):
         )
 
 
-def warn_of_doubts(tally: Tally, grid: Grid, underflow: bool = True) -> None:
-    """From a tally that holds that of a `Health`."""
-    paths, lost, strained = tally["doubtful"].value
-    turnover, overhang = tally["strain"].greatest
-    if lost and underflow:
-        warn(
-            f"{lost:,} of {paths:,} paths fell below {_floor(grid):.0e}, where {grid.dtype} "
-            f"loses their digits and then gives 0; if such values matter, {_wider(grid)}end "
-            "sooner, or count in smaller units."
-        )
-    if strained:
-        warn(
-            f"dt = {grid.dt:g} is too long for {strained:,} of {paths:,} paths: a rate "
-            f"times dt reached {turnover:.2g}, so results may be off by several percent or more; "
-            f"use dt = {grid.dt * LARGEST_TURNOVER / turnover / 2:.1g} or less."
-        )
-    warn_of_overhang(overhang)
-
-
-def warn_of_overhang(share: float) -> None:
-    if share > _LARGEST_OVERHANG:
-        warn(
-            f"up to {share:.1%} of the population was older than max_age, where it keeps the "
-            "rates of that age although the model's change; raise max_age."
-        )
-
-
-def _floor(grid: Grid) -> float:
+def smallest_size(grid: Grid) -> float:
     limits = np.finfo(grid.dtype)
     return limits.tiny / limits.eps
 
 
-def _wider(grid: Grid) -> str:
+def wider_type(grid: Grid) -> str:
     return "use dtype='float64', " if grid.dtype == np.float32 else ""
 
 

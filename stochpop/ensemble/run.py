@@ -1,5 +1,6 @@
 """The result of `simulate`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,7 @@ class Run(eqx.Module):
         classes: The number in each class, on a third axis.
         memory: The weighted past total that a class model's rates see.
         failure_time: When each path stopped being finite, or infinity.
+        dt: The step that was taken. None for paths that release 0.1.0 saved.
     """
 
     times: Float[Any, " times"]
@@ -54,6 +56,7 @@ class Run(eqx.Module):
     groups: dict[str, Values] | None = None
     classes: Float[Any, "paths times classes"] | None = None
     memory: Values | None = None
+    dt: float | None = eqx.field(static=True, default=None)
 
     @property
     def noise_factor(self) -> Values:
@@ -92,8 +95,8 @@ class Run(eqx.Module):
         return repr(statistics_of(last, self._labels()))
 
     @staticmethod
-    def _of(arrays: Mapping[str, Any], labels: Variables) -> "Run":
-        fields = dict(arrays, times=labels["time"][1])
+    def _of(arrays: Mapping[str, Any], labels: Variables, dt: float | None) -> "Run":
+        fields = dict(arrays, times=labels["time"][1], dt=dt)
         if "density" in arrays:
             fields["ages"] = labels["age"][1]
         if "groups" in arrays:
@@ -116,7 +119,8 @@ class Run(eqx.Module):
         return labels_of(self.times, ages, list(self.groups or ()), classes)
 
     def _statistics(self, quantiles: Mapping[str, float] = QUANTILES) -> Statistics:
-        return statistics_of(of_population(self._arrays()), self._labels(), quantiles)
+        found = statistics_of(of_population(self._arrays()), self._labels(), quantiles)
+        return dataclasses.replace(found, dt=self.dt)
 
     def _variables(self) -> Variables:
         arrays = {name: (("path", *axes_of(name)), it) for name, it in self._arrays().items()}

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
+from stochpop.ensemble.doubts import warn_of_doubts
 from stochpop.ensemble.estimators import Columns, estimate, estimate_sorted
-from stochpop.ensemble.health import warn_of_doubts
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.jobs import Job
@@ -85,13 +85,14 @@ def run_and_sum_up(
         identity,
         progress,
     )
-    warn_of_doubts(tally, grid)
+    warn_of_doubts(tally, plan.step_check)
     pieces = np.split(seen["first"].value, np.cumsum([it.size for it in shapes.values()]))
     first_path = {
         name: piece.reshape(shape.shape[:-1])
         for (name, shape), piece in zip(shapes.items(), pieces, strict=False)
     }
-    return Statistics(chunks.paths, _estimate(tally, bins, quantiles), first_path, plan.labels)
+    columns = _estimate(tally, bins, quantiles)
+    return Statistics(chunks.paths, columns, first_path, plan.labels, grid.dt)
 
 
 def plan_statistics(plan: Simulation, quantiles: Mapping[str, float]) -> Job:
@@ -99,9 +100,11 @@ def plan_statistics(plan: Simulation, quantiles: Mapping[str, float]) -> Job:
 
     def condense(reduced: PyTree, paths: range) -> Statistics:
         values, sums, first_path, health = reduced
-        warn_of_doubts(health.tally(plan.solver.grid), plan.solver.grid)
+        warn_of_doubts(health.tally(plan.solver.grid), plan.step_check)
         columns = estimate_sorted(_as_moments(len(paths), sums), np.sort(values), quantiles)
-        return Statistics(len(paths), columns, of_population(first_path), plan.labels)
+        return Statistics(
+            len(paths), columns, of_population(first_path), plan.labels, plan.solver.grid.dt
+        )
 
     return Job(plan.kernel, plan.solver, plan.chunks, condense, lambda it: it, _reduce_point)
 

@@ -17,7 +17,7 @@ from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
 from stochpop.core.folders import claimed
-from stochpop.ensemble.health import warn_of_doubts
+from stochpop.ensemble.doubts import warn_of_doubts
 from stochpop.ensemble.parallel.cluster import from_first
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.mapping import fold_paths, result_shapes
@@ -48,6 +48,7 @@ def save_paths(
     index = {
         "format": FORMAT,
         "arrays": list(shapes),
+        "dt": grid.dt,
         "labels": {name: values.tolist() for name, (_, values) in plan.labels.items()},
     }
 
@@ -97,7 +98,7 @@ def save_paths(
         tally = fold_paths(plan.kernel, plan.solver, key, plan.chunks, write, progress)
         from_first("saved", lambda: write_index(True))
     if check:
-        warn_of_doubts(tally, grid)
+        warn_of_doubts(tally, plan.step_check)
     return load_paths(folder)
 
 
@@ -111,7 +112,7 @@ def load_paths(path: str | os.PathLike[str]) -> Run:
     if not index["complete"]:
         raise InputError(f"the run that was writing {folder} has not finished; run it again.")
     labels: Variables = {name: ((name,), np.array(it)) for name, it in index["labels"].items()}
-    return Run._of({name: _open(folder, name) for name in index["arrays"]}, labels)
+    return Run._of({name: _open(folder, name) for name in index["arrays"]}, labels, index.get("dt"))
 
 
 def holds_paths(folder: Path) -> bool:

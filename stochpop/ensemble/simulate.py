@@ -8,6 +8,7 @@ from typing import Any
 from stochpop.core.checks import check_kind
 from stochpop.core.precision import precision
 from stochpop.core.tracing import is_compiling, refuse_tracing
+from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.parallel.mapping import map_paths
 from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.run import Run
@@ -25,7 +26,7 @@ def simulate(
     *,
     paths: int = 1,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     ages: Any = None,
     age_groups: Mapping[str, tuple[float, float]] | None = None,
     dtype: Any = None,
@@ -43,7 +44,8 @@ def simulate(
             they do not change the paths.
         paths: How many paths. Path i depends only on the seed and on i.
         seed: A whole number.
-        dt: An upper bound on the step, in the model's unit of time.
+        dt: An upper bound on the step, in the model's unit of time. "auto" chooses one whose
+            error is within 1%, and "auto 0.1%" within that. The result's `dt` is the step taken.
         ages: For an `AgeModel`, increasing ages at which to record `density`.
         age_groups: For an `AgeModel`, names with the lowest and the highest age of groups to
             count in `groups`. The highest may be `math.inf`.

@@ -23,12 +23,14 @@ class Statistics:
 
     Attributes:
         paths: How many paths they are of.
+        dt: The step that was taken.
     """
 
     paths: int
     _columns: Columns
     _first_path: Mapping[str, Float[np.ndarray, "times ..."]]  # also the order of the cells
     _labels: Variables
+    dt: float | None = None
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from stochpop.core.precision import precision
 from stochpop.core.tracing import refuse_tracing
+from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.bins import SAMPLE
 from stochpop.ensemble.estimators import with_levels
 from stochpop.ensemble.parallel.mapping import map_paths
@@ -25,7 +26,7 @@ def summarise(
     *,
     paths: int = 10_000,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     quantiles: Any = None,
     ages: Any = None,
     age_groups: Mapping[str, tuple[float, float]] | None = None,

@@ -10,19 +10,30 @@ from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
 from stochpop.core.checks import SHARE, Limit, as_fixed, as_whole, check_limits
-from stochpop.core.errors import SimulationError, warn
+from stochpop.core.context import assigned
+from stochpop.core.errors import SimulationError, held_warnings, warn
 from stochpop.core.naming import declared_limits
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.core.tracing import audited, is_compiling, is_traced
-from stochpop.ensemble.health import LARGEST_TURNOVER, warn_of_overhang
+from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
+from stochpop.ensemble.doubts import warn_of_overhang
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.columns import rows_between
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
-from stochpop.inference.series import Series, arrange, is_random, on_all_cores, set_up
+from stochpop.inference.series import (
+    Series,
+    arrange,
+    is_random,
+    on_all_cores,
+    prepare_for_counts,
+    set_up,
+    start_of,
+)
 from stochpop.models.base import Model
 from stochpop.noise.generator import as_key
+from stochpop.solvers.clock import check_origin
 
 MOST_PARTICLES = 2**22  # beyond this, float32 cannot place the resampling points
 _FEWEST_EFFECTIVE = 2.0
@@ -32,19 +43,20 @@ Terms = list[tuple[Float[np.ndarray, " times"], Float[np.ndarray, "filters times
 
 
 class LogLikelihood(float):
-    """A number that also knows its Monte Carlo standard `error`."""
+    """A number that also knows its Monte Carlo standard `error`, and the step `dt` taken."""
 
-    __slots__ = ("_exact", "_terms")
+    __slots__ = ("_exact", "_terms", "dt")
     _terms: Terms
     _exact: bool
+    dt: float | None
 
-    def __new__(cls, terms: Terms, exact: bool) -> Self:
+    def __new__(cls, terms: Terms, exact: bool, dt: float | None = None) -> Self:
         self = super().__new__(cls, sum(_log_mean(each.sum(1)) for _, each in terms))
-        self._terms, self._exact = terms, exact
+        self._terms, self._exact, self.dt = terms, exact, dt
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._terms, self._exact)
+        return type(self), (self._terms, self._exact, self.dt)
 
     @property
     def error(self) -> float:
@@ -65,7 +77,8 @@ class LogLikelihood(float):
         every = np.concatenate([times for times, _ in self._terms])
         chosen = every[rows_between(every, first, last, "count lies", "times")]
         pairs = ((np.isin(times, chosen), times, each) for times, each in self._terms)
-        return LogLikelihood([(t[rows], each[:, rows]) for rows, t, each in pairs], self._exact)
+        terms = [(t[rows], each[:, rows]) for rows, t, each in pairs]
+        return LogLikelihood(terms, self._exact, self.dt)
 
     def __repr__(self) -> str:
         if self._exact or not np.isfinite(self):
@@ -85,7 +98,7 @@ def log_likelihood(
     particles: int = 5000,
     filters: int = 4,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     discount: float = 1.0,
     dtype: Any = None,
 ) -> Any:
@@ -100,7 +113,7 @@ def log_likelihood(
         particles: How many paths each filter follows.
         filters: How many independent filters are averaged. Their spread gives the error.
         seed: A whole number.
-        dt: An upper bound on the step.
+        dt: As for `simulate`. With noise, it is shortened until most steps hold one count at most.
         discount: Affects only the gradient. At 1 its bias vanishes with many particles; lower
             values give less noise and a bias that stays.
         dtype: "float32" or "float64". By default JAX's.
@@ -117,6 +130,7 @@ def log_likelihood(
         particles = filters = 1
     with precision(dtype, (model, start, observation, seed)) as dtype:
         key, jobs, pending = as_key(seed), [], declared_limits(observation)
+        dt = step_for_counts(dt, model, start, arranged, dtype)
         for series in arranged:
             inputs, problem = set_up(model, start, observation, series, dt, dtype, discount)
             counts = {name: each.astype(dtype) for name, each in series.counts.items()}
@@ -126,6 +140,7 @@ def log_likelihood(
             return _traced(jobs, arranged, key, filters, pending)
         check_limits(pending, [limit.value for limit in pending])
         found = run_filters(jobs, key, range(filters))
+        check_steps(model, start, arranged, found, dt, dtype)
     return conclude(arranged, found, particles, jobs[0][1].solver.grid.dt)
 
 
@@ -174,15 +189,39 @@ def conclude(
                 "count, allow more noise, or use more particles."
             )
     pairs = list(zip(arranged, found, strict=True))
-    turnover = max(each.turnover[:, series.counted].max() for series, each in pairs)
-    overhang = max(each.overhang[:, series.counted].max() for series, each in pairs)
-    warn_of_overhang(overhang)
-    if turnover > LARGEST_TURNOVER:
-        warn(
-            f"dt = {dt:g} is too long: a rate times dt reached {turnover:.2g}, so results may be "
-            f"off by several percent or more; use dt = {dt / turnover / 4:.1g} or less."
-        )
-    return LogLikelihood(terms, exact=particles == 1)
+    warn_of_overhang(max(each.overhang[:, series.counted].max() for series, each in pairs))
+    return LogLikelihood(terms, particles == 1, dt)
+
+
+def step_for_counts(
+    dt: Step, model: Model, start: Any, arranged: list[Series], dtype: np.dtype
+) -> float:
+    """One for all replicates. Call inside `precision(dtype)`."""
+    starts = {id(it): (it, each) for each in arranged for it in [start_of(start, each.label)]}
+    steps = [chosen_step(dt, model, it, each.times, dtype) for it, each in starts.values()]
+    for it, each in starts.values():
+        check_origin(it.time, each.times)
+    return min(steps)
+
+
+def check_steps(
+    model: Model,
+    start: Any,
+    arranged: list[Series],
+    found: list[Filtered],
+    dt: float,
+    dtype: np.dtype,
+) -> None:
+    """For the replicate that met the fastest rates. Call inside `precision(dtype)`."""
+    if any(each.failed.any() for each in found):
+        return
+    pairs = zip(arranged, found, strict=True)
+    fastest = [np.nan_to_num(each.turnover[:, series.counted]).max() for series, each in pairs]
+    series = arranged[int(np.argmax(fastest))]
+    start = start_of(start, series.label)
+    with assigned(held_warnings, []):
+        solver = prepare_for_counts(model, start, series.times, dt, dtype).solver
+    StepCheck(model, start, solver, series.times[-1]).warn_if_inaccurate(max(fastest))
 
 
 def _traced(

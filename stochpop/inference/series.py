@@ -1,5 +1,6 @@
 """Counts, starts and observation laws, checked and paired up for the filter."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -134,11 +135,24 @@ def set_up(
             term = replace(term, rate=jax.lax.stop_gradient(term.rate))
         terms.append(term)
     model = replace(model, noise=Sum(tuple(terms))) if rates else model
-    problem = prepare(model, start_of(start, series.label), series.times, dt, 1, dtype)
+    problem = prepare_for_counts(model, start_of(start, series.label), series.times, dt, dtype)
     laws = {name: law_of(observation, name) for name in series.counts}
     # In blocks as short as a filter's, the stepper that allows gradients is also the quicker.
     solver = with_gradients(problem.solver, True)
     return Inputs(solver, *in_precision((laws, rates, discount), dtype)), problem
+
+
+def prepare_for_counts(
+    model: Model, start: Start | History, times: np.ndarray, dt: float, dtype: np.dtype
+) -> Problem:
+    """Particles are resampled only between steps, so several counts in one would leave too few."""
+    problem = prepare(model, start, times, dt, 1, dtype)
+    if not (problem.solver.grid.crowded and is_random(model, start)):
+        return problem
+    dt = problem.solver.grid.dt
+    return prepare(
+        model, start, times, dt / math.ceil(dt / np.median(np.diff(times)) - 1e-6), 1, dtype
+    )
 
 
 def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -31,6 +31,17 @@ class Model(Checked):
         """The names that the model's rates can read from `now`."""
         return ("time", "total", "juveniles", "adults")
 
+    @property
+    def sizes(self) -> tuple[str, ...]:
+        return tuple(name for name in self.quantities if name not in ("time", "memory"))
+
+    @property
+    def oldest(self) -> float:
+        return getattr(self, "max_age", 0.0)
+
+    def longest_step(self, dt: float) -> float:
+        return dt
+
 
 @jax.tree_util.register_static
 class NoDelay(float):

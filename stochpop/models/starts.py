@@ -1,7 +1,7 @@
 """Where a run starts."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from stochpop.core.checks import FINITE, NON_NEGATIVE, as_fixed, check_length
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked, Number, NumberOrFunction, fixed_series, parameter
+from stochpop.core.tracing import replace
 
 Series = Float[Array, " n"] | None
 
@@ -82,6 +83,14 @@ class History(Checked):
     def time(self) -> float:
         """When the run starts."""
         return self.times[-1]
+
+    def _ending_at_zero(self) -> "History":
+        """Its times are part of a compiled program, which every start can then share."""
+        before = (float(f"{each - self.time:.12g}") for each in self.times)
+        return replace(self, times=tuple(before))
+
+
+AnyStart: TypeAlias = Start | History
 
 
 def check_start(start: Start | History, model: Any, usable: set[str], example: str) -> None:

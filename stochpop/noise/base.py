@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import Limit, check_kind
 from stochpop.core.errors import check_choice
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import Checked
-from stochpop.noise.generator import Stream
+from stochpop.noise.generator import MOST_PATHS, Stream
 
 STAGES = ("all", "juveniles", "adults")
 
@@ -50,6 +50,18 @@ class Term(Noise):
     @property
     def terms(self) -> tuple["Term", ...]:
         return (self,)
+
+    @property
+    def _is_random(self) -> bool:
+        return True
+
+    @property
+    def _most_paths(self) -> int:
+        return MOST_PATHS
+
+    def _variance(self, now: Mapping[str, Array]) -> ArrayLike:
+        """Of the logarithm of the factor, per unit of time, roughly."""
+        return 0.0
 
     def _for_run(self, grid: Grid, paths: int) -> "Term":
         """The term as the solver uses it, after checking that it suits the run."""

@@ -4,8 +4,10 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.grid import Grid
@@ -13,6 +15,8 @@ from stochpop.core.parameters import NumberOrFunction, parameter
 from stochpop.noise.base import Term
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import at_step, by_step, normal_pair
+
+_SPREAD = np.uint32(0x9E3779B9)  # an odd factor, which sets the counters of different steps apart
 
 
 class Brownian(Term):
@@ -36,8 +40,30 @@ class Brownian(Term):
         # A Brownian bridge: a straight line between nodes would have too little variance.
         sample = functools.partial(normal_pair, dtype=grid.dtype)
         whole, bridge = at_step(sample, stream, step), at_step(sample, stream.child("bridge"), step)
-        return grid.dt**0.5 * (fraction * whole + jnp.sqrt(fraction * (1 - fraction)) * bridge)
+        departure = jnp.sqrt(fraction * (1 - fraction)) * bridge
+        if grid.crowded and step.ndim:
+            departure = _joined(departure, stream, step, fraction)
+        return grid.dt**0.5 * (fraction * whole + departure)
+
+    def _variance(self, now: Mapping[str, Array]) -> Array:
+        return self.sigma(now) ** 2
 
     def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
         sigma = jnp.broadcast_to(self.sigma(now), shock.shape)  # one sum in a reverse pass
         return sigma * (shock - sigma * duration / 2)
+
+
+def _joined(
+    alone: Float[Array, "times paths"], stream: Stream, step: Array, fraction: Array
+) -> Float[Array, "times paths"]:
+    """A bridge's departures at increasing times, each given the one before it in its step."""
+    label = jax.lax.bitcast_convert_type(fraction.astype(jnp.float32), jnp.uint32)
+    counter = step.astype(jnp.uint32) * _SPREAD + label
+    normal = normal_pair(stream.child("later in the step").words(counter), alone.dtype).real
+    earlier = jnp.where(step == jnp.roll(step, 1, 0), jnp.roll(fraction, 1, 0), 0).at[0].set(0)
+    follows = (earlier > 0) & (earlier < fraction)
+    kept = jnp.where(follows, (1 - fraction) / (1 - earlier), 0)
+    fresh = jnp.where(follows, jnp.sqrt(jnp.abs(fraction - earlier) * kept) * normal, alone)
+    return jax.lax.scan(
+        lambda before, row: (before * row[0] + row[1],) * 2, jnp.zeros_like(fresh[0]), (kept, fresh)
+    )[1]

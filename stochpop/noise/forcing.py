@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.grid import Grid
 from stochpop.core.naming import labels
+from stochpop.core.programs import reads_sizes
+from stochpop.core.tracing import replace
 from stochpop.noise.base import Shock, Term
-from stochpop.noise.brownian import Brownian
-from stochpop.noise.generator import Stream
+from stochpop.noise.coarsened import Coarsened
+from stochpop.noise.generator import MOST_PATHS, Stream
 
 
 class Factors(NamedTuple):
@@ -37,13 +39,29 @@ class Forcing(NamedTuple):
     def differs_by_stage(self) -> bool:
         return self.acts_on("juveniles") or self.acts_on("adults")
 
-    def turnover(self, now: Mapping[str, Array]) -> Any:
-        """The rate at which noise pulls the stages apart, which a step only approximates.
+    @property
+    def is_random(self) -> bool:
+        return any(term._is_random for term in self.terms)
 
-        It is scaled so that it does about the harm of a mortality of the same size.
+    @property
+    def most_paths(self) -> int:
+        return min((term._most_paths for term in self.terms), default=MOST_PATHS)
+
+    def inexact_rate(self, now: Mapping[str, Array], feedback: bool) -> ArrayLike:
+        """The strength of the terms that a step only approximates, as a rate of like harm.
+
+        Noise on everybody in a linear model is exact, unless it follows the population itself.
         """
-        staged = (term for term in self.terms if isinstance(term, Brownian) and term.on != "all")
-        return sum(term.sigma(now) ** 2 for term in staged) / 4
+        inexact = (it for it in self.terms if feedback or it.on != "all" or reads_sizes(it))
+        return sum(term._variance(now) for term in inexact) / 4
+
+    def coarsened(self, grid: Grid, parts: int) -> tuple[Term, ...]:
+        """The terms, with the very draws of a run whose steps are cut into so many parts."""
+        fine = replace(grid, dt=grid.dt / parts, steps=grid.steps * parts)
+        return tuple(
+            replace(Coarsened(term, fine, parts), on=term.on) if term._is_random else term
+            for term in self.terms
+        )
 
     def no_logs(self, zeros: Array) -> dict[str, Array]:
         """The logarithm of X at the start, and that of the juveniles' X if it is another."""

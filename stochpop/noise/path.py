@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +14,7 @@ from stochpop.core.grid import Grid
 from stochpop.core.parameters import Number, NumberOrFunction, fixed_series, parameter
 from stochpop.core.tracing import replace
 from stochpop.noise.base import Term
-from stochpop.noise.generator import Stream
+from stochpop.noise.generator import MOST_PATHS, Stream
 
 
 class NoisePath(Term):
@@ -42,6 +43,15 @@ class NoisePath(Term):
         if len(self.times) < 2:
             raise InputError(f"times = {list(self.times)} is not a path; give at least two.")
 
+    @property
+    def _is_random(self) -> bool:
+        return False
+
+    @property
+    def _most_paths(self) -> int:
+        values = jax.tree.leaves(self.values)[-1]
+        return len(values) if values.ndim == 2 else MOST_PATHS
+
     def _for_run(self, grid: Grid, paths: int) -> "NoisePath":
         slack = 1e-6 * grid.dt
         if self.times[0] > grid.start + slack or self.times[-1] < grid.end - slack:
@@ -55,7 +65,10 @@ class NoisePath(Term):
                 "give a row for each path, or a flat list for all of them."
             )
         # Subtracting the start before rounding to float32 keeps the increments of a large Z.
-        return replace(self, values=self.values - self.values[..., :1])
+        values = self.values - self.values[..., :1]
+        # So that another start does not compile again, the times go in as numbers of steps.
+        knots = (np.array(self.times) - grid.start) / grid.dt
+        return replace(self, times=(), values=(knots, values))
 
     def _shocks(
         self, stream: Stream, grid: Grid, first: Array, steps: int
@@ -72,13 +85,11 @@ class NoisePath(Term):
 
     def _at(self, stream: Stream, grid: Grid, position: Array) -> Array:
         """Z at positions counted in steps. The last step may overhang, and Z stays level there."""
-        points = (np.array(self.times) - grid.start) / grid.dt
-        knots, position = jnp.asarray(points, grid.dtype), jnp.atleast_1d(position)
-        left = jnp.clip(jnp.searchsorted(knots, position, side="right") - 1, 0, len(points) - 2)
+        (knots, values), position = map(jnp.asarray, self.values), jnp.atleast_1d(position)
+        left = jnp.clip(jnp.searchsorted(knots, position, side="right") - 1, 0, len(knots) - 2)
         share = jnp.clip((position - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)
         rows = stream.paths.astype(int).reshape(*[1] * (left.ndim - 1), -1)
         before, after = (
-            self.values[point] if self.values.ndim == 1 else self.values[rows, point]
-            for point in (left, left + 1)
+            values[point] if values.ndim == 1 else values[rows, point] for point in (left, left + 1)
         )
         return before + share * (after - before)

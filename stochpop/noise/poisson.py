@@ -67,6 +67,16 @@ class Poisson(Term):
         count = at_step(functools.partial(poisson_pair, mean=self.rate * grid.dt), stream, step)
         return _Jumps(count, stream.child("jumps"), step, fraction)
 
+    def _variance(self, now: Mapping[str, Array]) -> Array:
+        if isinstance(self.jump, Distribution):
+            tail = jnp.asarray(0.1, now["time"].dtype)
+            jump = jnp.hypot(
+                self.jump._quantile(tail, 1 - tail), self.jump._quantile(1 - tail, tail)
+            )
+        else:
+            jump = self.jump(now)
+        return self.rate * (jump * (1 if self.intensity is None else self.intensity(now))) ** 2
+
     def _log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Any) -> Array:
         intensity = jnp.ones_like(now["time"]) if self.intensity is None else self.intensity(now)
         if isinstance(self.jump, Distribution):

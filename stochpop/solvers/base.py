@@ -7,14 +7,17 @@ is cut into blocks changes nothing but rounding.
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from stochpop.core.grid import Grid
+from stochpop.core.programs import reads_sizes
+from stochpop.core.tracing import replace
+from stochpop.noise.base import Sum
 from stochpop.noise.distributions import draw_per_path
 from stochpop.noise.forcing import Forcing
 from stochpop.noise.generator import Stream
@@ -29,11 +32,35 @@ class Solver(eqx.Module):
     """Start, advance, read off."""
 
     model: Any  # as `prepare` leaves it: in the run's precision, with its rates traced
-    grid: Grid = eqx.field(static=True)
+    grid: Grid
+
+    # The rates that are read at the ends of a step. The others are read in its middle.
+    read_at_nodes: ClassVar[tuple[str, ...]] = ()
 
     @property
     def noise(self) -> Forcing:
         return Forcing(self.model.noise.terms)
+
+    @property
+    def is_random(self) -> bool:
+        return self.noise.is_random
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether anything but a function of time changes the rates from outside."""
+        return any(not term._is_random for term in self.noise.terms)
+
+    @property
+    def has_feedback(self) -> bool:
+        return reads_sizes(replace(self.model, noise=None))
+
+    def noise_rate(self, now: Mapping[str, Array]) -> ArrayLike:
+        return self.noise.inexact_rate(now, self.has_feedback)
+
+    def on_finer_noise(self, parts: int) -> Self:
+        """The solver with the draws of one whose steps are cut into so many parts."""
+        noise = Sum(self.noise.coarsened(self.grid, parts))
+        return self if parts == 1 else replace(self, model=replace(self.model, noise=noise))
 
     @property
     @abc.abstractmethod

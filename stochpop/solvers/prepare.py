@@ -1,6 +1,5 @@
 """From what the user gave to a solver: checked, in one precision, with its rates traced."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from stochpop.core.tracing import is_traced, known, replace
 from stochpop.models.age import AgeModel
 from stochpop.models.base import check_model
 from stochpop.models.stage import StageModel
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart, History, Start
 from stochpop.noise.base import Sum, terms_of
 from stochpop.solvers.age import setup as age_setup
 from stochpop.solvers.age.outputs import AgeOutputs
@@ -42,8 +41,7 @@ def prepare(
     outputs: AgeOutputs = AgeOutputs(),  # noqa: B008
 ) -> Problem:
     """Call inside `precision(dtype)`."""
-    check_model(model)
-    check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
+    check_problem(model, start)
     # Constructors check too, but eqx.tree_at and optimisers go around them.
     pending = _check(declared_limits(model) + declared_limits(start))
     model, start = label_draws(model), label_draws(start)
@@ -57,7 +55,7 @@ def prepare(
     pending += _check([limit for term in terms for limit in term._limits(grid)])
     model = replace(model, noise=Sum(tuple(term._for_run(grid, paths) for term in terms)))
     model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
-    check_clock(model, start, grid, schedule)
+    check_clock(model, grid)
     solver: Solver | SolverChoice
     if isinstance(model, StageModel):
         solver, limits = stage_setup.set_up(model, start, grid)
@@ -70,9 +68,14 @@ def prepare(
     return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
 
 
+def check_problem(model: object, start: object) -> None:
+    check_model(model)
+    check_kind("start", start, AnyStart, "an sp.Start or an sp.History")
+
+
 def with_gradients(solver: Solver | SolverChoice, wanted: bool) -> Solver | SolverChoice:
     """Choose between the way of stepping that suits a reverse pass and the one that does not."""
-    grid = dataclasses.replace(solver.grid, traced=wanted)
+    grid = replace(solver.grid, traced=wanted)
     return jax.tree.map(
         lambda node: replace(node, grid=grid) if isinstance(node, Solver) else node,
         solver,

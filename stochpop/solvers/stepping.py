@@ -1,5 +1,6 @@
 """Small pieces that the steppers share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,3 +49,11 @@ def non_negative(rate: Array) -> Array:
 def midway(before: PyTree, after: PyTree) -> PyTree:
     """The corrector's rates, from those at the two ends of a step."""
     return jax.tree.map(lambda one, other: (one + other) / 2, before, after)
+
+
+def fastest_with_feedback(
+    rates: Callable[[dict[str, Array]], Float[Array, "rates paths"]], sizes: dict[str, Array]
+) -> Array:
+    """The largest of some rates, and of their changes for a relative change in the sizes."""
+    values, changes = jax.jvp(rates, (sizes,), (sizes,))
+    return jnp.fmax(jnp.abs(values), jnp.abs(changes)).max(0)

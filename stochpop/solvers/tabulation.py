@@ -12,12 +12,17 @@ from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.errors import InputError
 from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
+from stochpop.core.purity import refusing_draws
 from stochpop.core.tracing import arrays_for, is_traced, known
 from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
 
 _TAIL_CELLS = 16_384
 _TAIL_REACH = 1e9  # in cells
 _NEGLIGIBLE = 1e-12
+_SCAN, _MOST_SCANS = 2**16, 2  # points over the even cells, at first
+_SCANNED_TAIL = _TAIL_CELLS // 2  # which reaches 8,000 steps of age further
+_MISSED = 1e-3  # of the whole population: less is within the error of a step
+_MOST_CUT = 256  # cells
 
 
 def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
@@ -33,7 +38,9 @@ def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
     edges = np.append(even, even[-1] + cell * np.geomspace(1, _TAIL_REACH, _TAIL_CELLS))
     edges = edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)]
     with jax.ensure_compile_time_eval():
-        edges = _onto_jumps(density, edges)
+        with refusing_draws("density", getattr(density, "function", density)):
+            edges = _onto_jumps(density, edges)
+        edges = _resolving(density, edges, len(even))
         values = _until_gone(density, sample_ages(edges).ravel())
     profile = Profile(edges, values.reshape(-1, 2, 1))
     older = known(profile.older)
@@ -43,6 +50,31 @@ def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
             "population is endless; make it 0 above some age, with jnp.where."
         )
     return profile
+
+
+def _resolving(density: Callable[[Any], Any], edges: np.ndarray, even: int) -> np.ndarray:
+    """The edges, with more in each cell whose two samples miss what a fine scan finds there."""
+    scanned = edges[: even + _SCANNED_TAIL + 1]
+    pieces = np.where(np.arange(len(scanned) - 1) < even, max(_SCAN // even, 8), 16)
+    for attempt in range(_MOST_SCANS):
+        cell = np.repeat(np.arange(len(pieces)), pieces)
+        widths = (np.diff(scanned) / pieces)[cell]
+        fine = scanned[cell] + widths * (np.arange(len(cell)) - (pieces.cumsum() - pieces)[cell])
+        coarse = sample_ages(scanned).ravel()
+        if (values := known(_call(density, np.append(coarse, fine + widths / 2)))) is None:
+            return edges
+        coarse, values = np.split(np.where(np.isfinite(values), values, 0), [len(coarse)])
+        counts = np.bincount(cell, values * widths)
+        misses = np.abs(counts - coarse.reshape(-1, 2).mean(1) * np.diff(scanned))
+        if counts.any() or coarse.any() or attempt:
+            break
+        pieces = 16 * pieces  # nobody was found, so look closer
+    if misses.sum() <= _MISSED * np.abs(counts).sum():
+        return edges
+    worst = np.argsort(-misses)[:_MOST_CUT]
+    cut = np.isin(cell, worst[misses[worst] > _MISSED * np.abs(counts).sum() / _MOST_CUT])
+    edges = np.union1d(edges, fine[cut])
+    return _onto_jumps(density, edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)])
 
 
 def _onto_jumps(density: Callable[[Any], Any], edges: np.ndarray) -> np.ndarray:

@@ -46,18 +46,25 @@ class Walker(Solver):
     def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
         block = trace.block
 
-        def read_one(node: PyTree, offset: Array, fraction: Array | None) -> Readings:
+        def read_one(
+            node: PyTree, offset: Array, fraction: Array | None, shocks: Shock
+        ) -> Readings:
             state, step = self._state_at(trace, node, offset), block.first + offset
             readings = self._readings(state, self.grid.time(step))
             if fraction is None:
                 return readings
             # A short step of the scheme itself, on the side, so the path is left as it is.
             part = jnp.where(fraction > 0, fraction, 0.5)
-            shocks = self.noise.shocks_until(block.stream, self.grid, step, part)
             later = self._readings_after(state, step, part, shocks)
             return {name: jnp.where(fraction > 0, later[name], readings[name]) for name in later}
 
-        return jax.vmap(read_one)(block.nodes_at(offsets), offsets, fractions)
+        shocks = None
+        if fractions is not None:
+            steps = block.first + offsets[:, None]
+            shocks = self.noise.shocks_until(block.stream, self.grid, steps, fractions[:, None])
+        axes = jax.tree.map(lambda it: None if is_stream(it) else 0, shocks, is_leaf=is_stream)
+        nodes = block.nodes_at(offsets)
+        return jax.vmap(read_one, (0, 0, 0, axes))(nodes, offsets, fractions, shocks)
 
     def pulse(self, trace: Walk) -> Array:
         return trace.totals
@@ -71,3 +78,7 @@ class Walker(Solver):
     def _state_at(self, trace: Walk, node: PyTree, offset: Any) -> State:
         """For a solver whose blocks keep their nodes in another form."""
         return node
+
+
+def is_stream(node: object) -> bool:
+    return isinstance(node, Stream)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import stochpop as sp
-from stochpop.solvers.prepare import prepare
 from tests.cases import linear, only_noise
 
 ONE = sp.Start(adults=1)
@@ -74,30 +73,16 @@ def test_an_empty_population_is_no_underflow():
     assert not sp.simulate(only_noise(sp.Brownian(1)), sp.Start(adults=0), [300]).total.any()
 
 
-def test_too_long_a_step_warns_at_the_callers_line():
-    with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long.* dt = 0.01 ") as caught:
-        sp.simulate(linear(juvenile_mortality=20), ONE, [5])
-    assert caught[0].filename == __file__
-
-
-def test_fast_generations_warn_too():
-    with pytest.warns(sp.StochpopWarning, match="too long"):
-        sp.simulate(linear(fertility=8, maturation=0.5), ONE, [5])
+def test_under_jit_a_very_long_step_is_still_told():
+    total = jax.jit(lambda it: sp.simulate(linear(juvenile_mortality=it), ONE, [5]).total)
+    with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long.* dt = 0.01 "):
+        total(20.0).block_until_ready()
 
 
 def test_a_clock_too_coarse_for_the_step_warns():
     model = linear(fertility=lambda now: jnp.cos(now.time) ** 2, maturation=0)
     with pytest.warns(sp.StochpopWarning, match="rounds now.time to 0.25"):
         sp.simulate(model, sp.Start(adults=1, time=2_461_000), [2_461_001])
-
-
-def test_strong_noise_on_one_stage_needs_a_short_step():
-    def run(sigma):
-        return sp.simulate(linear(sp.Brownian(sigma, on="adults")), ONE, [4])
-
-    assert run(2.5).adults > 0
-    with pytest.warns(sp.StochpopWarning, match="dt = 0.25 is too long"):
-        run(3.0)
 
 
 def in_season(now):
@@ -116,13 +101,15 @@ def in_season(now):
         ),
     ],
 )
+@pytest.mark.heavy
 def test_a_season_that_the_steps_miss_is_reported_and_its_remedy_works(model, start, name):
     with pytest.warns(sp.StochpopWarning, match=f"^{name} changes too quickly .* dt = 0.25"):
-        prepare(model, start, [10], 0.25, 1, np.dtype("float32"))
+        sp.simulate(model, start, [10])
     total = sp.simulate(model, start, [10], dt=1 / 640).total[0, 0]
     assert total == pytest.approx(2.5 if name == "fertility" else np.exp(-1.5), rel=0.015)
 
 
-def test_calendar_years_with_a_start_at_zero_are_questioned():
+@pytest.mark.parametrize("times", [[2025, 2055], [2025]])
+def test_calendar_years_with_a_start_at_zero_are_questioned(times):
     with pytest.warns(sp.StochpopWarning, match="give the start time=2025"):
-        sp.simulate(only_noise(None), ONE, [2025, 2055])
+        sp.simulate(only_noise(None), ONE, times)

@@ -14,13 +14,22 @@ from stochpop.analysis.estimate import Estimate, mean_of
 from stochpop.analysis.persistence.zero_density import growth_of_paths, linearised, some_of_each
 from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole
+from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError, check_choice
 from stochpop.core.naming import find_parameter, parameters, with_parameters
 from stochpop.core.parameters import Distribution, PerPath, extremes
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.printing import plain
 from stochpop.core.programs import Program, trace_rates
-from stochpop.ensemble.health import Health, warn_of_doubts
+from stochpop.ensemble.accuracy.check import (
+    Step,
+    StepCheck,
+    checking_steps,
+    chosen_step,
+    is_automatic,
+)
+from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Moments, Tally
@@ -36,14 +45,23 @@ from stochpop.solvers.prepare import prepare
 _DEFAULT_STEPS, _DEFAULT_DELAYS, _DEFAULT_LIVES = 4000, 50, 10
 _FEWEST_STEPS = 160
 _MOST_WIDENINGS = 14
+# The step is tried on one such part of the horizon. Any error in the rate shows in the sizes if
+# they are followed for long enough.
+_TRIALS = 50
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Growth(Estimate):
-    """An estimate whose `method` is "exact" or "simulated"; if simulated, `reason` says why."""
+    """An estimate whose `method` is "exact" or "simulated"; if simulated, `reason` says why,
+    and `dt` is the step that was taken.
+    """
 
     method: str
     reason: str
+    dt: float | None = dataclasses.field(default=None, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in super().as_dict().items() if name != "dt"}
 
     def __repr__(self) -> str:
         because = f" because {self.reason}" if self.reason else ""
@@ -57,7 +75,7 @@ def growth_rate(
     horizon: float | None = None,
     paths: int = 2000,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     dtype: Any = None,
 ) -> Growth:
     """The long-run growth rate of the logarithm of a population too small to feel its density.
@@ -71,7 +89,7 @@ def growth_rate(
     """
     check_problem(model, "total", seed, "growth_rate")
     check_choice("method", method, ("auto", "exact", "simulated"))
-    horizon, paths, dt = _checked(model, horizon, paths, dt)
+    _checked(model, horizon, paths, 1.0 if is_automatic(dt) else dt)
     from_noise, reason = _effect_of_noise(linearised(model))
     intrinsic = math.nan
     if not reason and math.isnan(intrinsic := _intrinsic_rate(model)):
@@ -81,7 +99,7 @@ def growth_rate(
     if reason or method == "simulated":
         with precision(dtype) as dtype:
             rate = plan_growth(model, horizon, paths, dt, dtype).run(as_key(seed))
-        return Growth(**rate.as_dict(), method="simulated", reason=reason)
+        return dataclasses.replace(rate, reason=reason)
     rate = intrinsic + from_noise
     return Growth(rate, 0.0, rate, rate, "exact", "")
 
@@ -98,9 +116,24 @@ def critical_value(model: Model, name: str, *, between: Any = None, **options: A
     check_problem(model, "total", None, "critical_value")
     value = as_fixed(name, find_parameter(model, name).value, FINITE)
 
+    if not is_automatic(asked := options.get("dt", 0.0)):
+        return _critical_value(model, name, value, between, options)
+    # One step serves the whole search, so that its runs share their noise.
+    dt = growth_rate(model, **options).dt or growth_rate.__kwdefaults__["dt"]  # type: ignore[index]
+    with assigned(checking_steps, False):
+        found = _critical_value(model, name, value, between, options | {"dt": dt})
+    there = growth_rate(with_parameters(model, {name: found.value}), **options | {"dt": asked})
+    dt = min(dt, there.dt or dt)
+    return _critical_value(model, name, value, between, options | {"dt": dt})
+
+
+def _critical_value(
+    model: Model, name: str, value: float, between: Any, options: dict[str, Any]
+) -> Growth:
     @functools.cache
     def growth(at: float) -> Growth:
-        return growth_rate(with_parameters(model, {name: at}), **options)
+        with assigned(checking_steps, False):
+            return growth_rate(with_parameters(model, {name: at}), **options)
 
     if between is None:
         low, high = _bracket(growth, name, value)
@@ -117,7 +150,7 @@ def critical_value(model: Model, name: str, *, between: Any = None, **options: A
     exact = growth(low).method == growth(high).method == "exact"
     tolerance = (1e-12 if exact else 1e-5) * max(abs(low), abs(high))
     root = optimize.brentq(lambda at: growth(at).value, low, high, xtol=tolerance)
-    found = growth(root)
+    found = growth_rate(with_parameters(model, {name: root}), **options)
     if exact:
         return Growth(root, 0.0, root, root, "exact", "")
     # The runs share their random numbers, so the slope is much better known than the level.
@@ -125,7 +158,8 @@ def critical_value(model: Model, name: str, *, between: Any = None, **options: A
     below, above = max(root - step, low), min(root + step, high)
     slope = abs(growth(above).value - growth(below).value) / (above - below)
     reach = (found.upper - found.value) / slope
-    return Growth(root, found.error / slope, root - reach, root + reach, "simulated", found.reason)
+    ends = (root - reach, root + reach)
+    return Growth(root, found.error / slope, *ends, "simulated", found.reason, found.dt)
 
 
 def _bracket(growth: Callable[[float], Growth], name: str, value: float) -> tuple[float, float]:
@@ -227,7 +261,15 @@ def _checked(model: Model, horizon: Any, paths: Any, dt: Any) -> tuple[float, in
 
 def plan_growth(model: Model, horizon: Any, paths: Any, dt: Any, dtype: np.dtype, **_: Any) -> Job:
     """The simulated rate. Call inside `precision(dtype)`."""
-    (horizon, paths, dt), linear = _checked(model, horizon, paths, dt), linearised(model)
+    linear = linearised(model)
+    start = some_of_each(linear, 1.0)
+    if is_automatic(dt):
+        # The default horizon follows the step, so take that of the default step.
+        horizon = _checked(model, horizon, paths, growth_rate.__kwdefaults__["dt"])[0]  # type: ignore[index]
+        dt = min(
+            chosen_step(dt, linear, start, [horizon / _TRIALS], dtype), horizon / _FEWEST_STEPS
+        )
+    horizon, paths, dt = _checked(model, horizon, paths, dt)
     solvers = tuple(
         prepare(linear, some_of_each(linear, size), [horizon], dt, paths, dtype).solver
         for size in (1.0, 2.0)
@@ -248,9 +290,13 @@ def plan_growth(model: Model, horizon: Any, paths: Any, dt: Any, dtype: np.dtype
             )
         return tally | {"rates": Moments.of(rates)}
 
-    def finish(tally: Tally) -> Estimate:
-        warn_of_doubts(tally, grid)
-        return mean_of(tally["rates"])
+    check = StepCheck(
+        linear, start, solvers[0], max(horizon / _TRIALS, _FEWEST_STEPS * grid.dt / 4)
+    )
+
+    def finish(tally: Tally) -> Growth:
+        warn_of_doubts(tally, check)
+        return Growth(*dataclasses.astuple(mean_of(tally["rates"])), "simulated", "", grid.dt)
 
     chunks = Chunks.of(paths, None, solvers[0].footprint)
     return Job(growth_of_paths, solvers, chunks, condense, finish)

@@ -24,7 +24,8 @@ from stochpop.core.checks import (
 from stochpop.core.errors import InputError, warn
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
-from stochpop.ensemble.health import warn_of_doubts
+from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
+from stochpop.ensemble.doubts import warn_of_doubts
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
@@ -48,6 +49,7 @@ class LongRun:
         mean: Its mean.
         period: The period of its cycle, or None if there is no clear one.
         settled: Whether the two halves of the window agree.
+        dt: The step that was taken.
     """
 
     of: str
@@ -56,6 +58,7 @@ class LongRun:
     mean: Estimate
     period: Estimate | None
     settled: bool
+    dt: float
     _edges: Float[np.ndarray, " edges"]  # logarithms
     _below: Float[np.ndarray, "groups edges"]  # the share of time below each
 
@@ -140,7 +143,7 @@ def long_run(
     of: str = "total",
     paths: int = 2048,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     dtype: Any = None,
     progress: bool = False,
 ) -> LongRun:
@@ -164,6 +167,7 @@ def long_run(
     groups = Groups.of(paths, _GROUPS, _GROUPS)
     size, paths = groups.size, groups.number * groups.size
     with precision(dtype) as dtype:
+        dt = chosen_step(dt, model, start, [until], dtype)
         solver, schedule, _ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
         kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
@@ -174,7 +178,7 @@ def long_run(
                 f"change it, the end or dt to leave {_FEWEST_STEPS} to {most:,}."
             )
         tally = fold_groups(kernel, (solver,), as_key(seed), groups, _keep, progress)
-    warn_of_doubts(tally, grid)
+        warn_of_doubts(tally, StepCheck(model, start, solver, until))
     seen = Occupancy(*(groups.pooled(tally, name) for name in Occupancy._fields))
 
     if change := _change_between_halves(seen.moments):
@@ -192,6 +196,7 @@ def long_run(
         mean_of(seen.mean),
         cycle_period(seen.tracks * (groups.number // groups.pools), grid.dt),
         not change,
+        grid.dt,
         LOG_EDGES[visited[0] : visited[-1] + 2],
         below,
     )

@@ -14,6 +14,7 @@ from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
+from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
@@ -31,7 +32,7 @@ class Extinction(RiskCurve):
     """A risk curve, with the time to extinction and the least abundance on the way.
 
     Attributes:
-        method, paths: How it was found.
+        method, paths, dt: How it was found.
         restricted_mean_time: The mean time from the start to the first touch, in which
             survivors count with the length of the run.
         expected_minimum: The mean over paths of the least count in the run.
@@ -39,6 +40,7 @@ class Extinction(RiskCurve):
 
     method: str
     paths: int
+    dt: float
     restricted_mean_time: Estimate
     expected_minimum: Estimate
     _question: Question
@@ -129,7 +131,7 @@ def extinction(
     method: str = "direct",
     paths: int = 10_000,
     seed: Any = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     dtype: Any = None,
     progress: bool = False,
 ) -> Extinction:
@@ -154,11 +156,12 @@ def plan_extinction(asked: Question) -> Job:
     """Call inside `precision(asked.dtype)`."""
     question = asked.checked()
     job = question.counting()
+    dt = job.inputs[0].grid.dt
     certain = not any(type(value) is PerPath for value in parameters(question.start).values())
-    return job._replace(finish=lambda tally: _conclude(question, job.finish(tally), certain))
+    return job._replace(finish=lambda tally: _conclude(question, job.finish(tally), certain, dt))
 
 
-def _conclude(question: Question, tally: Tally, certain_start: bool) -> Extinction:
+def _conclude(question: Question, tally: Tally, certain_start: bool, dt: float) -> Extinction:
     paths, duration, elapsed = question.paths, question.duration, question.elapsed
     events = tally["events"].value.cumsum()
     band, mean_time = Band.counted(events, paths), mean_of(tally["lasted"])
@@ -186,9 +189,10 @@ def _conclude(question: Question, tally: Tally, certain_start: bool) -> Extincti
         *curve,
         question.threshold,
         question.of,
-        tuple(filter(None, [_note(question, curve, int(events[0]))])),
+        tuple(filter(None, [_note(question, curve, int(events[0])), _overflows(tally)])),
         question.method,
         paths,
+        dt,
         mean_time,
         mean_of(tally["minimum"]),
         question,
@@ -208,3 +212,11 @@ def _note(question: Question, curve: Band, lost_at_start: int) -> str:
     if curve.lower[-1] == 0:
         return "Too few replicates reached the threshold for this to be trusted; use more paths."
     return ""
+
+
+def _overflows(tally: Tally) -> str:
+    count = int(tally["overflowed"].value) if "overflowed" in tally else 0
+    return (
+        f"{count:,} of the paths grew past the largest number that can be held, and were taken "
+        "not to come back from there; dtype='float64' follows them further."
+    ) * (count > 0)

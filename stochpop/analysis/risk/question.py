@@ -13,11 +13,14 @@ from stochpop.analysis.risk.minima import tally_minima
 from stochpop.analysis.risk.splitting import FEWEST_DRAWS, Split
 from stochpop.analysis.risk.watch import Fate, Watch
 from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole
-from stochpop.core.errors import InputError, check_choice
+from stochpop.core.context import assigned
+from stochpop.core.errors import InputError, check_choice, held_warnings
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import precision
-from stochpop.ensemble.health import Health, warn_of_doubts
+from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
+from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Moments, Sum, Tally
@@ -25,6 +28,7 @@ from stochpop.models.stage import StageModel
 from stochpop.noise.base import terms_of
 from stochpop.noise.generator import MOST_PATHS, as_key
 from stochpop.noise.path import NoisePath
+from stochpop.solvers.clock import check_origin
 from stochpop.solvers.prepare import prepare
 
 _THRESHOLD = Range(
@@ -51,40 +55,43 @@ class Question:
     method: str
     paths: int
     seed: Any
-    dt: float
+    dt: Step
     dtype: np.dtype
     progress: bool
 
     def checked(self) -> "Question":
         check_problem(self.model, self.of, (self.start, self.seed, self.threshold), "extinction")
         check_choice("method", self.method, _FEWEST_PATHS)
-        return dataclasses.replace(
-            self,
-            paths=as_whole("paths", self.paths, _FEWEST_PATHS[self.method], MOST_PATHS // 2),
-            threshold=as_fixed("threshold", self.threshold, _THRESHOLD),
-            times=as_increasing("times", self.times),
-        )
+        paths = as_whole("paths", self.paths, _FEWEST_PATHS[self.method], MOST_PATHS // 2)
+        threshold = as_fixed("threshold", self.threshold, _THRESHOLD)
+        times = as_increasing("times", self.times)
+        dt = chosen_step(self.dt, self.model, self.start, times, self.dtype, threshold / 2)
+        return dataclasses.replace(self, paths=paths, threshold=threshold, times=times, dt=dt)
 
     def counting(self) -> Job:
         """Direct simulation. Call inside `precision(self.dtype)`."""
         solver, watch = self._set_up(self.dt)
         grid, duration = solver.grid, self.duration
+        check_origin(self.start.time, self.times)
+        # What a path does well below the threshold changes no risk.
+        check = StepCheck(self.model, self.start, solver, self.times[-1], self.threshold / 2)
 
         def condense(results: tuple[Fate, Health], paths: range) -> Tally:
-            fate, health = results
+            fate, (health, overflowed) = results[0], results[1].without_overflows()
             tally, lowest = health.tally(grid, paths), np.asarray(fate.lowest, float)
             lasted = np.minimum(fate.touched.astype(float) * grid.dt, duration)
             lasted = np.where(lowest <= 0, lasted, duration)
             places = np.searchsorted(self.elapsed, lasted[lowest <= 0])
             return tally | tally_minima(lowest) | {
                 "events": Sum(np.bincount(places, minlength=len(self.elapsed))),
+                "overflowed": Sum(np.array(overflowed)),
                 "lasted": Moments.of(lasted),
                 "minimum": Moments.of(self.threshold * np.exp(lowest)),
             }  # fmt: skip
 
         def finish(tally: Tally) -> Tally:
             # Underflow is no news here: it comes long after the threshold.
-            warn_of_doubts(tally, grid, underflow=False)
+            warn_of_doubts(tally, check, underflow=False)
             return tally
 
         chunks = Chunks.of(self.paths, None, solver.footprint)
@@ -114,7 +121,7 @@ class Question:
 
             def run(seed: Any, groups: Groups, rough: float, progress: bool) -> np.ndarray:
                 given = (*inputs, self.dtype.type(rough))
-                tally = fold_groups(kernel, given, as_key(seed), groups, keep, progress)
+                tally = fold_groups(kernel, given, as_key(seed), groups, keep, progress, True)
                 return groups.pooled(tally, "lost")
 
             # A pilot tells how deep the paths need to reach.
@@ -128,11 +135,11 @@ class Question:
         samples = min(self.paths, _MOST_SAMPLES)
 
         def condense(results: tuple[Fate, Health], paths: range) -> Tally:
-            results[1].tally(job.inputs[0].grid, paths)  # for its failures
+            results[1].without_overflows()[0].tally(job.inputs[0].grid, paths)  # for failures
             lost = paths.start + np.flatnonzero(results[0].lowest <= 0)
             return {"lost": Sum(np.bincount(lost % samples, minlength=samples))}
 
-        with precision(self.dtype):
+        with precision(self.dtype), assigned(held_warnings, []):
             job = self.counting()._replace(condense=condense, finish=dict)
             lost = job.run(as_key(self.seed))["lost"].value
         return lost / (self.paths // samples + (np.arange(samples) < self.paths % samples))
@@ -156,7 +163,7 @@ class Question:
         high, low = map(int, as_key(self.seed))
         return ((high + 0x5BD1E995) % 2**31 << 32) + low
 
-    def _set_up(self, dt: float) -> tuple[Any, Watch]:
+    def _set_up(self, dt: Step) -> tuple[Any, Watch]:
         problem = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
         return problem.solver, Watch(self.of, problem.schedule.fractions[-1])
 

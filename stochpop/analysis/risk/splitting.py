@@ -62,7 +62,9 @@ class Split:
             # Summed apart first, or float32 would drop small weights added to a large sum.
             places = jnp.searchsorted(edges, fate.touched)
             lost += jnp.zeros_like(lost).at[places].add(weights, mode="drop")
-            weights = jnp.where(jnp.isfinite(fate.touched), 0, weights)
+            # A path that has overflowed is out of danger, and needs no more following.
+            followed = jnp.isinf(fate.touched) & jnp.isfinite(solver.total(state))
+            weights = jnp.where(followed, weights, 0)
 
             rankings = [solver.total(state)]
             if self.foresight:

@@ -28,8 +28,10 @@ class Fate(NamedTuple):
 
 
 def height(count: Array, threshold: Array | float) -> Array:
-    """Finite even for a count of 0."""
-    return jnp.log(jnp.maximum(count, jnp.finfo(count.dtype).tiny)) - jnp.log(threshold)
+    """Finite even for a count of 0, and for one that has overflowed."""
+    limits = jnp.finfo(count.dtype)
+    count = jnp.where(count <= limits.max, jnp.maximum(count, limits.tiny), limits.max)
+    return jnp.log(count) - jnp.log(threshold)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Watch:
         jumps = _jumps(solver, stream, first + offsets)
         jumped = in_run & (sum(shock.number for _, shock in jumps) > 0)
         lows = jnp.where(in_run & ~jumped, bridge.dip_without_jumps(every, dice).lowest, jnp.inf)
+        lows = jnp.where(jnp.isnan(lows), jnp.inf, lows)  # after an overflow; `Health` has it
         lowest = jnp.minimum(fate.lowest, lows.min(0))
 
         def next_jump(after: Any) -> Array:
@@ -101,7 +104,7 @@ class Watch:
         def take_jump(carry: tuple) -> tuple:
             row, lowest, fatal_row, within = carry
             dip = self._dip_with_jumps(solver, stream, dice, *stride_at(row))
-            low = jnp.where(row < length, dip.lowest, jnp.inf)
+            low = jnp.where((row < length) & ~jnp.isnan(dip.lowest), dip.lowest, jnp.inf)
             fatal = (low <= 0) & (fatal_row == length)
             within = jnp.where(fatal, bridge.first_touch(dip, dice, first), within)
             return (

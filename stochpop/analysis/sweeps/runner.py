@@ -25,6 +25,8 @@ from stochpop.core.errors import InputError, SimulationError, held_warnings
 from stochpop.core.naming import parameters_of
 from stochpop.core.parameters import Distribution, PerPath, PerPoint
 from stochpop.core.precision import precision
+from stochpop.ensemble.accuracy.check import is_automatic
+from stochpop.ensemble.accuracy.pilot import swept_values
 from stochpop.ensemble.estimators import with_levels
 from stochpop.ensemble.parallel.jobs import Job, at_points
 from stochpop.ensemble.quantities import Variables
@@ -56,6 +58,7 @@ class Runner:
         paths, everyone = call.largest("paths"), np.arange(points.count)
         self.by_point = paths <= _FEW_PATHS * min(points.count, _MANY_POINTS)
         self._planned = call.function in _PLANS and self.by_point and paths <= _MOST_PLANNED
+        self._planned &= not is_automatic(call.given.get("dt", 0.0))
         self._plain = [name for name in call.parts if self._planned and self._is_plain(name)]
         self._delays = self._share_delays(everyone)
         others = [name for name in points.axes if name not in self._plain]
@@ -78,8 +81,14 @@ class Runner:
             else:
                 calls = (functools.partial(job.conclude, it) for it in self._together(job, chosen))
             for point, call in zip(chosen, calls, strict=True):
-                with self._blaming(point), assigned(held_warnings, []) as held:
-                    variables = as_variables(call(), self.call.name)
+                with (
+                    self._blaming(point),
+                    assigned(held_warnings, []) as held,
+                    assigned(swept_values, self.points.at(point)),
+                ):
+                    variables = as_variables(result := call(), self.call.name)
+                if is_automatic(self.call.given.get("dt", 0.0)):
+                    variables |= {"dt": ((), getattr(result, "dt", None) or np.nan)}
                 yield variables | {"warning": ((), " ".join(dict.fromkeys(held or ())))}
 
     def _alone(self, point: int, progress: bool) -> Any:

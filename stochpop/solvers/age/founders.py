@@ -52,7 +52,7 @@ class _Births(eqx.Module):
     def __call__(self, solver: AgeSolver) -> tuple[Any, Any]:
         """Run the scheme's ageing over the past, with the births given."""
         history, layout, dt = self.history, solver.layout, solver.grid.dt
-        before = np.array(history.times) - history.time
+        before = np.array(history.times)
         edges = -dt * np.arange(np.ceil(-before[0] / dt - 1e-9), -1, -1)
         # The exact integral of the births over each step, from their own corners.
         points = np.union1d(np.maximum(edges, before[0]), before)
@@ -71,7 +71,7 @@ class _Births(eqx.Module):
             newborn = inputs[1] * jnp.exp(-hazard[:1] / 2)
             return jnp.concatenate([newborn, moved[:-1]]).at[-1].add(moved[-1]), None
 
-        middles = (history.time + edges[1:] - dt / 2).astype(dtype)
+        middles = solver.grid.start + (edges[1:] - dt / 2).astype(dtype)
         nobody = jnp.zeros_like(hazards(solver.grid.time(0)))
         return jax.lax.scan(age, nobody, (middles, born))[0], 0.0
 
@@ -81,7 +81,7 @@ def founders_of(
 ) -> Callable[[AgeSolver], tuple[Array, Array]]:
     if isinstance(start, History):
         _check_history(start, model)
-        return _Births(start)
+        return _Births(start._ending_at_zero())
     if start.density is None and start.newborns is None:
         return _Totals(*totals_of(start))
     steps = int(model.max_age / grid.dt) + 3

@@ -6,12 +6,12 @@ moves each cohort whole into the next cell, so nothing diffuses.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.tracing import replace
 from stochpop.noise.base import Shock
@@ -25,6 +25,8 @@ from stochpop.solvers.stepping import (
     Paths,
     at_least,
     at_most,
+    fastest_with_feedback,
+    midway,
     newborn_weights,
     non_negative,
     rough_survival,
@@ -47,6 +49,8 @@ class AgeSolver(Walker):
     outputs: AgeOutputs = eqx.field(static=True)
     # The cells at a node, and after a step but before the last two cohorts merge.
     layouts: tuple[Layout, Layout] | None = None
+
+    read_at_nodes: ClassVar[tuple[str, ...]] = ("fertility",)
 
     @property
     def cells(self) -> int:
@@ -76,9 +80,16 @@ class AgeSolver(Walker):
         cohorts, newborns = (nobody + each for each in self.founders(self))
         everyone = cohorts.at[0].add(newborns)
         sizes = self.layout.sizes(everyone)
-        now = {"time": self.grid.time(0), **sizes}
-        fertility = self.layout.fertility.average(self.model.fertility, now)
-        births = (non_negative(fertility) * everyone).sum(0)
+
+        def births_at(fraction: ArrayLike) -> Array:
+            now = {"time": self.grid.time(0, fraction), **sizes}
+            fertility = self.layout.fertility.average(self.model.fertility, now)
+            return (non_negative(fertility) * everyone).sum(0)
+
+        births = births_at(0.0)
+        if "time" in self.model.fertility.reads:
+            later = births_at(self.grid.margin(0))
+            births = jnp.where(_jumps(births, later), later, births)
         migrants = None if self.model.migration is None else jnp.zeros_like(cohorts)
         cohorts = cohorts.at[0].add(newborns / 2)
         return Node(cohorts, migrants, sizes, births, newborns / 2, self.noise.no_logs(nobody))
@@ -87,12 +98,26 @@ class AgeSolver(Walker):
         return state.sizes["total"]
 
     def turnover(self, state: Node, step: Array) -> Array:
-        """Only the first cell, which gains and loses within the step that fills it, is inexact."""
-        now, layout = {"time": self.grid.time(step), **state.sizes}, self.layout
-        fertility = layout.fertility.average(self.model.fertility, now)[0]
-        mortality = layout.mortality.average(self.model.mortality, now)[0]
-        fastest = jnp.maximum(fertility, jnp.abs(mortality))
-        return self.grid.dt * jnp.maximum(fastest, self.noise.turnover(now))
+        """Ages are followed exactly, but for the newborn and for what the rates read."""
+
+        def rates(sizes: Sizes) -> Array:
+            now, layout = {"time": self.grid.time(step), **sizes}, self.layout
+            fertility = layout.fertility.average(self.model.fertility, now)
+            mortality = layout.mortality.average(self.model.mortality, now)
+            shares = state.cohorts / state.sizes["total"]
+            overall = (shares * mortality).sum(0)
+            return jnp.stack(jnp.broadcast_arrays(fertility[0], mortality[0], overall))
+
+        now = {"time": self.grid.time(step), **state.sizes}
+        births = jnp.fmin(state.births / state.sizes["total"], self._generations(now))
+        fastest = jnp.fmax(fastest_with_feedback(rates, state.sizes), births)
+        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
+
+    def _generations(self, now: Mapping[str, Array]) -> Array:
+        """A bound on the rate at which generations multiply."""
+        edges = self.layout.edges[1:, None]
+        fertility = self.layout.fertility.average(self.model.fertility, now)
+        return (jnp.log1p(fertility * edges) / edges).max(0)
 
     def overhang(self, state: Node, step: Array) -> Array:
         now, total = {"time": self.grid.time(step), **state.sizes}, state.sizes["total"]
@@ -193,9 +218,19 @@ class AgeSolver(Walker):
             return {name: sizes[name] + share[0] * newborn for name, share in after.stages.items()}
 
         guess = early + closing * node.births * noise
-        others, fertility = births_of({"time": self.grid.time(step, fraction), **counting(guess)})
-        births = non_negative(others + fertility * (early + closing * (others + fertility * guess)))
-        newborn = early + closing * births
+
+        def rates_at(fraction: ArrayLike) -> tuple[Array, Array]:
+            return births_of({"time": self.grid.time(step, fraction), **counting(guess)})
+
+        timed, margin = "time" in self.model.fertility.reads, self.grid.margin(step)
+        others, fertility = rates_at(fraction - timed * jnp.minimum(margin, fraction / 2))
+        expected = early + closing * (others + fertility * guess)
+        ending = births = non_negative(others + fertility * expected)
+        if timed:
+            others, fertility = rates_at(fraction + margin)
+            sides = ending, non_negative(others + fertility * expected)
+            ending, births = (jnp.where(_jumps(*sides), each, midway(*sides)) for each in sides)
+        newborn = early + closing * ending
         lagging = jnp.zeros_like(node.lagging)
         return newborn, node._replace(sizes=counting(newborn), births=births, lagging=lagging)
 
@@ -222,3 +257,8 @@ def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
     total = jnp.where((node.cohorts < 0).any(0), -jnp.inf, node.sizes["total"])
     cohorts = jnp.where(total < 0, jnp.nan, node.cohorts)
     return node._replace(cohorts=cohorts, migrants=migrants, sizes={**node.sizes, "total": total})
+
+
+def _jumps(before: Array, after: Array) -> Array:
+    """Across a smaller change, the mean of the two sides gives the right births too."""
+    return jnp.abs(after - before) > 0.02 * (before + after)

@@ -15,7 +15,7 @@ from stochpop.noise.base import Shock
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings
 from stochpop.solvers.classes.memory import Memory
-from stochpop.solvers.stepping import Paths, at_least, midway, non_negative
+from stochpop.solvers.stepping import Paths, at_least, fastest_with_feedback, midway, non_negative
 from stochpop.solvers.walk import Walker
 
 _TERMS = 4
@@ -62,10 +62,17 @@ class ClassSolver(Walker):
         return state.now["total"]
 
     def turnover(self, state: _State, step: Array) -> Array:
-        """The series is still good to a percent where a rate times dt is 1, hence the half."""
-        rates = self._rates({"time": self.grid.time(step), **state.now})
-        leaving = jnp.abs(rates.mortality + rates.progression).max(0)
-        return self.grid.dt / 2 * jnp.maximum(leaving, rates.fertility[0])
+        """The series is of a higher order than the rates' averages, hence the half."""
+        now = {"time": self.grid.time(step), **state.now}
+
+        def flows(sizes: dict[str, Array]) -> Array:
+            rates = self._rates(now | sizes)
+            births = (rates.fertility * state.classes).sum(0) / state.now["total"]
+            leaving = (rates.mortality + rates.progression) * jnp.ones_like(births)
+            return jnp.vstack([leaving, jnp.where(state.now["total"] > 0, births, 0)])
+
+        fastest = fastest_with_feedback(flows, state.now) / (1 if self.has_feedback else 2)
+        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
 
     def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
         duration, middle = fraction * self.grid.dt, self.grid.time(step, fraction / 2)

@@ -55,7 +55,8 @@ class _Density(Founders):
 
 
 class _Past(Founders):
-    history: Any
+    history: Any  # a `History` whose times are counted back from the start
+    time: float
     cell: float = eqx.field(static=True)
     cells: int = eqx.field(static=True)
 
@@ -79,9 +80,8 @@ class _Past(Founders):
 
     def _counts(self, ages: np.ndarray, dtype: Any) -> dict[str, Array]:
         history = self.history
-        before = np.array(history.times) - history.time
-        at, knots = jnp.asarray(-ages, dtype), jnp.asarray(before, dtype)
-        now = {"time": history.time + at, "adults": jnp.interp(at, knots, history.adults)}
+        at, knots = jnp.asarray(-ages, dtype), jnp.asarray(history.times, dtype)
+        now = {"time": self.time + at, "adults": jnp.interp(at, knots, history.adults)}
         if history.juveniles is not None:
             now["juveniles"] = jnp.interp(at, knots, history.juveniles)
             now["total"] = now["juveniles"] + now["adults"]
@@ -121,4 +121,5 @@ def found(
     remedy = f"the history reaches back only {span:g}, so add earlier counts to it"
     # The slack lets through a maturation that equals the span but for rounding.
     served = Range(remedy, high=span * (1 + 1e-6))
-    return _Past(start, cell, cells), [Limit("maturation", model.maturation, served)]
+    past = _Past(start._ending_at_zero(), start.time, cell, cells)
+    return past, [Limit("maturation", model.maturation, served)]

@@ -10,7 +10,7 @@ when it underflows.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from stochpop.solvers.stepping import (
     Paths,
     at_least,
     at_most,
+    fastest_with_feedback,
     newborn_weights,
     non_negative,
     rough_survival,
@@ -64,6 +65,8 @@ class StageSolver(Solver):
     longest: int = eqx.field(static=True)
     aligned: bool = eqx.field(static=True, default=False)  # the delay is whole steps, and fixed
 
+    read_at_nodes: ClassVar[tuple[str, ...]] = ("fertility",)
+
     @property
     def longest_block(self) -> int:
         return self.shortest
@@ -83,7 +86,7 @@ class StageSolver(Solver):
         by_age = self.founders.juveniles(self.model, delay.cohort_ages())
         juveniles = nobody + by_age.sum(0)
         cohorts, unfiled = (nobody + part for part in delay.split_founders(by_age[::-1]))
-        births = self._births(stage_now(self.grid.time(0), juveniles, adults))
+        births = self._births(stage_now(self.grid.time(0, self.grid.margin(0)), juveniles, adults))
         log_noise = self.noise.no_logs(nobody)
         node = _Node(adults, juveniles, births, unfiled, unfiled, nobody + 1, log_noise)
         return _State(node, cohorts, delay.handover(unfiled, births))
@@ -152,9 +155,13 @@ class StageSolver(Solver):
         mortalities, delay = self._mortalities(now), self.model.maturation
         # Roughly the rate at which generations multiply, which is high if the delay is short.
         offspring = self.model.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
-        growth = 0.75 * jnp.log1p(offspring) / delay
-        rates = (*map(jnp.abs, mortalities), growth, self.noise.turnover(now))
-        return self.grid.dt * functools.reduce(jnp.maximum, rates)
+        growth = 0.75 * jnp.log1p(offspring) / delay + jnp.zeros_like(now["total"])
+
+        def deaths(counts: dict[str, Array]) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(growth, *self._mortalities(now | counts))[1:])
+
+        rates = (fastest_with_feedback(deaths, sizes(now)), growth, self.noise_rate(now))
+        return self.grid.dt * functools.reduce(jnp.fmax, rates)
 
     def _step(
         self,
@@ -212,7 +219,12 @@ class StageSolver(Solver):
         opening, weight = newborn_weights(duration, juvenile_half)
         opening = node.births * juvenile_noise * opening
         juveniles = survival * staying + opening + weight * node.births
-        births = self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
+
+        def births_at(fraction: Array) -> Array:
+            return self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
+
+        margin = self.grid.margin(step)
+        births = births_at(fraction - jnp.minimum(margin, fraction / 2))
         cohort, unfiled = opening + weight * births, node.unfiled
         young = survival * node.young + cohort
         if not self.aligned:
@@ -220,7 +232,7 @@ class StageSolver(Solver):
             cohort += node.unfiled * survival
         following = node._replace(
             adults=adults,
-            births=births,
+            births=births_at(fraction + margin) if "time" in self.model.fertility.reads else births,
             unfiled=unfiled,
             young=young,
             survival=node.survival * survival,

@@ -5,7 +5,6 @@ Growth is applied as an exponential, so constant rates give the exact solution a
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,7 +13,7 @@ from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings
 from stochpop.solvers.stage.founders import Founders
 from stochpop.solvers.stage.now import sizes, stage_now
-from stochpop.solvers.stepping import Paths, midway, non_negative
+from stochpop.solvers.stepping import Paths, fastest_with_feedback, midway, non_negative
 from stochpop.solvers.walk import Walker
 
 
@@ -43,13 +42,17 @@ class UndelayedSolver(Walker):
         return state.adults
 
     def turnover(self, state: _State, step: Array) -> Array:
-        """The pull of density dependence, which is all that is not exact."""
+        """Rates that do not follow the population are applied exactly."""
+        now = _now(self.grid.time(step), state.adults)
 
-        def growth(adults: Array) -> Array:
-            now = _now(self.grid.time(step), adults)
-            return self.model.fertility(now) - self.model.adult_mortality(now)
+        def growth(counts: dict[str, Array]) -> Array:
+            at = now | counts
+            return (self.model.fertility(at) - self.model.adult_mortality(at) + 0 * at["total"])[
+                None
+            ]
 
-        return self.grid.dt * jnp.abs(jax.jvp(growth, (state.adults,), (state.adults,))[1])
+        fastest = fastest_with_feedback(growth, sizes(now)) * self.has_feedback
+        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
 
     def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
         duration = fraction * self.grid.dt

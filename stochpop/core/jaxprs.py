@@ -1,0 +1,101 @@
+"""Reading and rewriting traced programs, which rests on what JAX may change in any release."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr as Jaxpr
+    from jax.extend.core import JaxprEqn as Equation
+    from jax.extend.core import Literal, Var
+else:  # so that a name which JAX has dropped fails where it is used, and can be done without
+    Jaxpr = Equation = Literal = Var = object
+
+Atom: TypeAlias = "Var | Literal"
+Value = TypeVar("Value")
+# What is raised where a program is not laid out as we expect.
+UNREADABLE = (AttributeError, ImportError, LookupError, NotImplementedError, TypeError, ValueError)
+
+
+def is_literal(atom: Atom) -> bool:
+    return isinstance(atom, jax.extend.core.Literal)
+
+
+def called_by(equation: Equation) -> tuple[Jaxpr, list[Array]] | None:
+    """The program and the constants of a nested function."""
+    if equation.primitive.name != "jit":
+        return None
+    inner = equation.params["jaxpr"]
+    return getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
+
+
+def follow(
+    jaxpr: Jaxpr, inputs: list[Value], apply: Callable[[Equation, list[Value]], list[Value]]
+) -> list[Value]:
+    """Evaluate a program with another rule for its equations. Its constants come first."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Atom) -> Value:
+        return atom.val if is_literal(atom) else values[atom]  # type: ignore[index, union-attr]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def with_numbers_as_inputs(
+    jaxpr: Jaxpr, constants: Sequence[Array], kept: Sequence[int]
+) -> tuple[Jaxpr, list[Array]]:
+    """A program whose inputs are all its real numbers, then the `kept` inputs; and those numbers.
+
+    Programs that differ only in their numbers then share a compilation.
+    """
+    variables, numbers = list(jaxpr.constvars), list(constants)
+
+    def hoist(atom: Atom) -> Atom:
+        kind = atom.aval
+        if not (is_literal(atom) and jnp.issubdtype(kind.dtype, jnp.floating)):  # type: ignore[attr-defined]
+            return atom
+        numbers.append(np.asarray(atom.val, kind.dtype))  # type: ignore[arg-type, attr-defined, union-attr]
+        variables.append(jax.extend.core.Var(kind))
+        return variables[-1]
+
+    equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]
+    outputs = list(map(hoist, jaxpr.outvars))
+    inputs = [*variables, *(jaxpr.invars[place] for place in kept)]
+    return _rebuild(jaxpr, inputs, outputs, equations), numbers
+
+
+def with_outputs(jaxpr: Jaxpr, outputs: Sequence[Atom]) -> Jaxpr:
+    """The same computation with other results, and with its constants as its first inputs."""
+    return _rebuild(jaxpr, [*jaxpr.constvars, *jaxpr.invars], outputs, jaxpr.eqns)
+
+
+def evaluate_equation(jaxpr: Jaxpr, equation: Equation, operands: Sequence[object]) -> list[Array]:
+    inputs = [jax.extend.core.Var(atom.aval) for atom in equation.invars]
+    alone = _rebuild(jaxpr, inputs, equation.outvars, [equation.replace(invars=inputs)])
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+def inner_constants(jaxpr: Jaxpr) -> Iterator[bytes]:
+    """Arrays captured by nested functions, which the printed program leaves out."""
+    for equation in jaxpr.eqns:
+        for atom in filter(is_literal, equation.invars):
+            yield np.asarray(atom.val).tobytes()  # type: ignore[union-attr]
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from (np.asarray(array).tobytes() for array in getattr(inner, "consts", ()))
+                yield from inner_constants(inner)
+
+
+def _rebuild(
+    jaxpr: Jaxpr, inputs: Sequence[Var], outputs: Sequence[Atom], equations: Sequence[Equation]
+) -> Jaxpr:
+    about = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return type(jaxpr)([], inputs, outputs, equations, jaxpr.effects, about)

@@ -1,0 +1,1 @@
+"""Measuring the error that the step causes, and choosing a step that serves."""

@@ -1,0 +1,170 @@
+"""A few paths at the step and at a shorter one, on the same noise, and how far they differ."""
+
+import contextlib
+import dataclasses
+import functools
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from stochpop.core.context import assigned
+from stochpop.core.errors import held_warnings
+from stochpop.core.grid import Schedule
+from stochpop.core.parameters import PerPath, PerPoint
+from stochpop.core.precision import precision
+from stochpop.ensemble.parallel.chunks import tuned
+from stochpop.ensemble.parallel.workers import in_order
+from stochpop.ensemble.record import Record
+from stochpop.models.base import Model
+from stochpop.models.starts import AnyStart
+from stochpop.noise.generator import Stream, as_key
+from stochpop.solvers.base import Solver
+from stochpop.solvers.prepare import prepare
+
+Track = dict[str, Float[np.ndarray, "nodes paths"]]  # what rates read, but for the time
+
+_PATHS = 32
+_SEED = 0x5EED  # its own, so that the verdict does not depend on the run's
+_MOST_STEPS, _FEWEST_STEPS = 2**14, 64
+_MOST_WORK = 3e8  # cells times paths times steps, which take about a second
+_SHORTEST_WINDOW = 8  # steps
+_ERRORS = 3  # standard errors by which a mean difference must stand out, as many are looked at
+_NEGLIGIBLE = 1e-3  # of the total, for a stage that is only beginning to fill
+
+# The numbers at the point of a sweep that is being checked, by the names of their `PerPoint`s.
+swept_values: ContextVar[dict[str, float] | None] = ContextVar("swept_values", default=None)
+
+
+class Difference(NamedTuple):
+    """Estimates of the relative error at the longer step."""
+
+    size: float  # of the worst statistic, as the logarithm of a ratio
+    least: float  # the same, less what chance could explain
+    timing: float  # at single times, relative to the peak; it also shows a drift in phase
+    name: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pilot:
+    """The shorter step is `solver`'s over `parts`, and is taken in float64."""
+
+    model: Model
+    start: AnyStart
+    solver: Solver  # of the run itself
+    until: float
+    parts: int = 2
+
+    @functools.cached_property
+    def paths(self) -> int:
+        is_drawn = lambda node: isinstance(node, PerPath)  # noqa: E731
+        leaves = jax.tree.leaves((self.model, self.start), is_drawn)
+        varies = self.solver.is_random or any(type(leaf) is PerPath for leaf in leaves)
+        return min(_PATHS if varies else 1, self.solver.noise.most_paths)
+
+    @functools.cached_property
+    def steps(self) -> tuple[int, int]:
+        """Those of the pilot, and those of the whole run."""
+        wanted = int((self.until - self.start.time) / self.solver.grid.dt + 1e-6)
+        affordable = int(_MOST_WORK / (self.solver.footprint * self.paths * self.parts**2))
+        return min(wanted, _MOST_STEPS, max(affordable, _FEWEST_STEPS)), wanted
+
+    def tracks(self) -> tuple[Track, Track]:
+        """At each node of the longer step: its own paths, and those of the shorter one."""
+
+        def run(job: tuple[_Follow, Solver]) -> Track:
+            kernel, solver = job
+            with precision(solver.grid.dtype):
+                stream = Stream(as_key(_SEED), np.arange(self.paths, dtype=np.uint32))
+                found = tuned(_Follow.__call__)(kernel, solver, stream)
+                return {name: np.asarray(rows, float) for name, rows in found.items()}
+
+        coarse, fine = in_order(run, at_swept_values(self._jobs))
+        return coarse, fine
+
+    def difference(self, tracks: tuple[Track, Track], floor: float) -> Difference:
+        """Sizes below `floor` do not matter.
+
+        Compared are the levels and the peaks over ever longer stretches of time. Cycles that
+        drift apart, as chaotic ones must at any step, leave those as they are.
+        """
+        steps, whole = self.steps
+        ends = [steps >> k for k in range(steps.bit_length()) if steps >> k >= _SHORTEST_WINDOW]
+        found = Difference(0.0, 0.0, 0.0, "total")
+        # The error of a scheme of second order is this many times the difference.
+        richardson = 1 / (1 - self.parts**-2)
+        with np.errstate(all="ignore"):  # a path that fails is the run's to report
+            for name in self.solver.model.sizes:
+                pair = [np.maximum(each[name], floor) for each in tracks]
+                windows = [slice(end // 2 + 1, end + 1) for end in ends or [steps]]
+                gaps = np.array([_gaps(pair, tracks[1]["total"], it) for it in windows])
+                size, least = self._over_paths(richardson * gaps)
+                if steps < whole and len(size) > 1:
+                    # Only an error that doubles with the time is taken to go on growing.
+                    growth = np.where(least[0] > 1.7 * size[1], whole / steps, 1)
+                    size[0], least[0] = growth * size[0], growth * least[0]
+                worst = np.unravel_index(least.argmax(), least.shape)
+                relative = (pair[0] - pair[1]) / _peaks(pair[1], tracks[1]["total"])
+                timing = max(found.timing, richardson * self._over_paths(relative)[1].max())
+                if least[worst] > found.least:
+                    found = Difference(size[worst], least[worst], timing, name)
+                found = found._replace(timing=timing)
+        return found
+
+    def _over_paths(self, gaps: Float[np.ndarray, "... paths"]) -> tuple[np.ndarray, np.ndarray]:
+        """With noise it is the bias that counts; without, the worst path."""
+        gaps = np.where(np.isfinite(gaps), gaps, 0)
+        if not self.solver.is_random or self.paths < _PATHS:
+            return np.abs(gaps).max(-1), np.abs(gaps).max(-1)
+        size = np.abs(gaps.mean(-1))
+        return size, np.maximum(size - _ERRORS * gaps.std(-1, ddof=1) / _PATHS**0.5, 0)
+
+    @functools.cached_property
+    def _jobs(self) -> list[tuple["_Follow", Solver]]:
+        grid, steps, jobs = self.solver.grid, self.steps[0], []
+        for parts, dtype in ((1, grid.dtype), (self.parts, "float64")):
+            with precision(dtype) as dtype, assigned(held_warnings, []):
+                end = min(self.start.time + steps * grid.dt, self.until)
+                solver = prepare(self.model, self.start, [end], grid.dt / parts, 1, dtype).solver
+            assert isinstance(solver, Solver)
+            jobs.append((_Follow(steps, parts), solver.on_finer_noise(self.parts // parts)))
+        return jobs
+
+
+@dataclasses.dataclass(frozen=True)
+class _Follow:
+    steps: int
+    stride: int
+
+    def __call__(self, solver: Solver, stream: Stream) -> dict[str, Array]:
+        nodes = tuple(range(0, self.steps * self.stride + 1, self.stride))
+        readings, _ = Record(Schedule((), nodes, (0.0,) * len(nodes)))(solver, stream)
+        return {name: readings[name] for name in solver.model.quantities if name != "time"}
+
+
+def at_swept_values(tree: PyTree) -> PyTree:
+    def place(node: PyTree) -> PyTree:
+        with contextlib.suppress(AttributeError, KeyError):
+            return np.asarray((swept_values.get() or {})[node.name], node.source.dtype)
+        return node
+
+    is_swept = lambda node: isinstance(node, PerPoint)  # noqa: E731
+    return jax.tree.map(lambda it: place(it) if is_swept(it) else it, tree, is_leaf=is_swept)
+
+
+def _gaps(
+    pair: list[np.ndarray], total: np.ndarray, window: slice
+) -> Float[np.ndarray, "statistics paths"]:
+    """The logarithms of the ratios of the mean, the peak and the geometric mean."""
+    small = _NEGLIGIBLE * total[window]
+    coarse, fine = (each[window] + small for each in pair)
+    ratios = np.log([coarse.mean(0) / fine.mean(0), coarse.max(0) / fine.max(0)])
+    # A stage that empties now and then has no meaningful geometric mean.
+    lasting = (pair[1][window] > 30 * small).all(0)
+    return np.vstack([ratios, np.where(lasting, np.log(coarse / fine).mean(0), 0)])
+
+
+def _peaks(sizes: np.ndarray, total: np.ndarray) -> Float[np.ndarray, "1 paths"]:
+    return (sizes + _NEGLIGIBLE * total).max(0, keepdims=True)
