@@ -18,8 +18,6 @@ from jaxtyping import Array, PyTree
 
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.jaxprs import UNREADABLE, Jaxpr, inner_constants, with_numbers_as_inputs
-from stochpop.core.jaxprs import evaluate_equation as evaluate_equation
-from stochpop.core.jaxprs import with_outputs as with_outputs
 from stochpop.core.lookups import unsorted_tables
 from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath, Rate, show
 from stochpop.core.purity import refuse_impure, refusing_draws

@@ -14,7 +14,7 @@ from stochpop.core.context import assigned
 from stochpop.core.errors import SimulationError, held_warnings, warn
 from stochpop.core.naming import declared_limits
 from stochpop.core.precision import precision
-from stochpop.core.printing import plain
+from stochpop.core.printing import plain, printable
 from stochpop.core.tracing import audited, is_compiling, is_traced
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.doubts import warn_of_overhang
@@ -84,9 +84,9 @@ class LogLikelihood(float):
         if self._exact or not np.isfinite(self):
             return f"{float(self):.2f}"
         if np.isnan(error := self.error):
-            return f"{float(self):.2f} ± an unknown error"
+            return printable(f"{float(self):.2f} ± an unknown error")
         decimals = 2 if error < 1 else 1 if error < 10 else 0
-        return f"{float(self):.{decimals}f} ± {plain(error, 2)}"
+        return printable(f"{float(self):.{decimals}f} ± {plain(error, 2)}")
 
 
 def log_likelihood(

@@ -7,6 +7,7 @@ from scipy import special
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.inference.columns import Vector
+from stochpop.inference.mortality.lifespans import pooled
 from stochpop.inference.mortality.likelihood import Likelihood
 from stochpop.inference.mortality.result import MortalityFit
 from stochpop.plots.style import ACCENT, BAND, DARK, axes
@@ -18,8 +19,8 @@ def mortality_fit(*fits: MortalityFit, log: bool = True, ax: Axes | None = None)
     """Observed death rates with their exact 95% intervals, and the laws fitted to them."""
     for fit in fits or [None]:
         check_kind("fit", fit, MortalityFit, "the result of sp.fit_mortality")
-    data = Likelihood(fits[0].data)
-    for other in (Likelihood(fit.data) for fit in fits):
+    data = Likelihood(pooled(fits[0].data))
+    for other in (Likelihood(pooled(fit.data)) for fit in fits):
         if not all(np.array_equal(vars(data)[n], vars(other)[n]) for n in ("deaths", "size")):
             raise InputError("the fits are to different data; draw each with its own call.")
     rate, low, high = _observed(data)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,18 @@ from stochpop.core.purity import refusing_draws
 from stochpop.core.tracing import arrays_for, is_traced, known
 from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
 
+Density: TypeAlias = Callable[[Any], Any]  # a user's, which may take only single numbers
+
 _TAIL_CELLS = 16_384
 _TAIL_REACH = 1e9  # in cells
 _NEGLIGIBLE = 1e-12
-_SCAN, _MOST_SCANS = 2**16, 2  # points over the even cells, at first
+_SCAN = 2**16  # points over the even cells
 _SCANNED_TAIL = _TAIL_CELLS // 2  # which reaches 8,000 steps of age further
 _MISSED = 1e-3  # of the whole population: less is within the error of a step
 _MOST_CUT = 256  # cells
 
 
-def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
+def tabulate(density: Density, dt: float, steps: int) -> Profile:
     """Over all ages: even cells for `steps` steps, then ever wider ones."""
     for name, value in parameters(density).items():
         if isinstance(value, PerPath):
@@ -36,7 +38,7 @@ def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
     cell = dt / CELLS_PER_STEP
     even = cell * np.arange(steps * CELLS_PER_STEP)
     edges = np.append(even, even[-1] + cell * np.geomspace(1, _TAIL_REACH, _TAIL_CELLS))
-    edges = edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)]
+    edges = _distinct(edges)
     with jax.ensure_compile_time_eval():
         with refusing_draws("density", getattr(density, "function", density)):
             edges = _onto_jumps(density, edges)
@@ -52,53 +54,70 @@ def tabulate(density: Callable[[Any], Any], dt: float, steps: int) -> Profile:
     return profile
 
 
-def _resolving(density: Callable[[Any], Any], edges: np.ndarray, even: int) -> np.ndarray:
-    """The edges, with more in each cell whose two samples miss what a fine scan finds there."""
+def _resolving(density: Density, edges: np.ndarray, even: int) -> np.ndarray:
+    """The edges, with more wherever a cell's two samples miss what a fine scan finds there."""
     scanned = edges[: even + _SCANNED_TAIL + 1]
-    pieces = np.where(np.arange(len(scanned) - 1) < even, max(_SCAN // even, 8), 16)
-    for attempt in range(_MOST_SCANS):
+    for closeness in (1, 16):  # the second only if nobody is found
+        pieces = np.where(np.arange(len(scanned) - 1) < even, max(_SCAN // even, 8), 16) * closeness
         cell = np.repeat(np.arange(len(pieces)), pieces)
         widths = (np.diff(scanned) / pieces)[cell]
         fine = scanned[cell] + widths * (np.arange(len(cell)) - (pieces.cumsum() - pieces)[cell])
-        coarse = sample_ages(scanned).ravel()
-        if (values := known(_call(density, np.append(coarse, fine + widths / 2)))) is None:
+        if (values := _finite(density, fine + widths / 2)) is None:
             return edges
-        coarse, values = np.split(np.where(np.isfinite(values), values, 0), [len(coarse)])
-        counts = np.bincount(cell, values * widths)
-        misses = np.abs(counts - coarse.reshape(-1, 2).mean(1) * np.diff(scanned))
-        if counts.any() or coarse.any() or attempt:
+        if values.any():
             break
-        pieces = 16 * pieces  # nobody was found, so look closer
-    if misses.sum() <= _MISSED * np.abs(counts).sum():
+    counts, seen = np.bincount(cell, values * widths), _counts(density, scanned)
+    allowed, jumps = _MISSED * np.abs(counts).sum(), _jumps(density, fine + widths / 2, values)
+    worst = np.argsort(-np.abs(counts - seen))[:_MOST_CUT]
+    cut = np.isin(cell, worst[np.abs(counts - seen)[worst] > allowed / _MOST_CUT])
+    finer = np.unique(np.concatenate([scanned, fine[cut], jumps]))
+    owners = np.searchsorted(scanned, finer[:-1], side="right") - 1
+    if np.abs(np.bincount(owners, _counts(density, finer)) - seen).sum() <= allowed:
         return edges
-    worst = np.argsort(-misses)[:_MOST_CUT]
-    cut = np.isin(cell, worst[misses[worst] > _MISSED * np.abs(counts).sum() / _MOST_CUT])
-    edges = np.union1d(edges, fine[cut])
-    return _onto_jumps(density, edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)])
+    return _distinct(np.union1d(edges, finer))
 
 
-def _onto_jumps(density: Callable[[Any], Any], edges: np.ndarray) -> np.ndarray:
+def _counts(density: Density, edges: np.ndarray) -> np.ndarray:
+    values = _finite(density, sample_ages(edges).ravel())
+    assert values is not None
+    return values.reshape(-1, 2).mean(1) * np.diff(edges)
+
+
+def _distinct(edges: np.ndarray) -> np.ndarray:
+    return edges[np.append(True, np.diff(edges.astype(np.float32)) > 0)]
+
+
+def _finite(density: Density, ages: np.ndarray) -> np.ndarray | None:
+    """None if the density is traced."""
+    values = known(_call(density, ages))
+    return None if values is None else np.where(np.isfinite(values), values, 0)
+
+
+def _onto_jumps(density: Density, edges: np.ndarray) -> np.ndarray:
     """The edges, with the nearest moved onto each jump, which a cell's samples would misplace."""
     ages = sample_ages(edges).ravel()
-    if (values := known(_call(density, ages))) is None:
+    if (values := _finite(density, ages)) is None:
         return edges
-    values = np.where(np.isfinite(values), values, 0)
+    jumps, moved = _jumps(density, ages, values), edges.copy()
+    moved[np.searchsorted((edges[1:] + edges[:-1]) / 2, jumps).clip(1, len(edges) - 2)] = jumps
+    return moved if len(_distinct(moved)) == len(edges) else edges
+
+
+def _jumps(density: Density, ages: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By bisection, wherever a change between samples stands out from those beside it."""
     changes = np.abs(np.diff(values))
     beside = np.minimum(np.append(changes[1:], np.inf), np.append(np.inf, changes[:-1]))
     jumps = np.flatnonzero((changes > 8 * beside) & (changes > 1e-4 * np.abs(values).max()))
     low, high = ages[jumps], ages[jumps + 1]
     for _ in range(20 if len(jumps) else 0):
         middle = (low + high) / 2
-        seen: Any = known(_call(density, middle))
+        seen = _finite(density, middle)
         before = np.abs(seen - values[jumps]) < np.abs(seen - values[jumps + 1])
         low, high = np.where(before, middle, low), np.where(before, high, middle)
-    nearest = np.searchsorted((edges[1:] + edges[:-1]) / 2, high).clip(1, len(edges) - 2)
-    moved = edges.copy()
-    moved[nearest] = (low + high) / 2
-    return moved if (np.diff(moved.astype(np.float32)) > 0).all() else edges
+    return (low + high) / 2
 
 
-def _until_gone(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
+def _until_gone(density: Density, ages: np.ndarray) -> Any:
     """The density, with 0 at the great ages where its formula, or its slope, overflows."""
     values = _call(density, ages)
     arrays = arrays_for(values)
@@ -120,7 +139,7 @@ def _until_gone(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
     return values
 
 
-def _call(density: Callable[[Any], Any], ages: np.ndarray) -> Any:
+def _call(density: Density, ages: np.ndarray) -> Any:
     def one(age: float) -> Any:
         try:
             return density(age)

@@ -133,7 +133,7 @@ class StepCheck:
         remedy = "no step that was tried serves, so make the rates change more gradually"
         if serving is not None:
             wide = (self.until - self.start.time) / serving * _FLOAT32_ERROR > TOLERANCE
-            also = " with dtype='float64'" * (wide and self.grid.dtype == np.float32)
+            also = " with dtype='float64'" if wide and self.grid.dtype == np.float32 else ""
             remedy = f"use dt = {_shown(serving)}{also}, which is within {TOLERANCE:.0%}"
         warn(f"{self._complaint(verdict)}; {remedy}.")
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float
 
 from stochpop.core.errors import warn
-from stochpop.core.programs import Constant, Program, broadcast_call, with_outputs
+from stochpop.core.jaxprs import Jaxpr, called_by, is_literal, with_outputs
+from stochpop.core.programs import Constant, Program, broadcast_call
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 
@@ -57,25 +57,15 @@ def readable_breaks(rate: Program | Constant, near: Array) -> Float[Array, "brea
         return None
 
 
-def called_program(equation: JaxprEqn) -> tuple[Jaxpr, list[Array]] | None:
-    """The function that an equation merely calls, with the constants that it captured."""
-    if equation.primitive.name != "jit":
-        return None
-    inner = equation.params["jaxpr"]
-    return getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
-
-
 def _gaps(jaxpr: Jaxpr, inputs: list[Array], sources: list[frozenset[str]]) -> Iterator[Array]:
     """The difference between the two sides of each comparison of age, in nested functions too."""
     depends = dict(zip([*jaxpr.constvars, *jaxpr.invars], sources, strict=True))
     for equation in jaxpr.eqns:
-        operands = [
-            frozenset() if isinstance(atom, Literal) else depends[atom] for atom in equation.invars
-        ]
+        operands = [frozenset() if is_literal(atom) else depends[atom] for atom in equation.invars]
         union: frozenset[str] = frozenset().union(*operands)
         depends.update(dict.fromkeys(equation.outvars, union))
         compares = equation.primitive.name in _COMPARISONS and union == {"age"}
-        called = called_program(equation) if "age" in union else None
+        called = called_by(equation) if "age" in union else None
         if not (compares or called):
             continue
         values = jax.core.eval_jaxpr(with_outputs(jaxpr, equation.invars), [], *inputs)

@@ -6,11 +6,19 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, Var
+import numpy as np
 from jaxtyping import Array
 
-from stochpop.core.programs import Constant, Program, broadcast_call, evaluate_equation
-from stochpop.solvers.age.breaks import called_program
+from stochpop.core.jaxprs import (
+    Atom,
+    Equation,
+    Jaxpr,
+    called_by,
+    evaluate_equation,
+    follow,
+    is_literal,
+)
+from stochpop.core.programs import Constant, Program, broadcast_call
 
 _MOST_TERMS = 6  # each costs a sum over ages at every step, and products of sums multiply them
 
@@ -86,27 +94,25 @@ def _terms(rate: Program, inputs: Sequence[Array]) -> list[_Term]:
     return _as_terms(_follow(rate.code.jaxpr, plain)[0])
 
 
-def _follow(jaxpr: Code, inputs: list[Operand]) -> list[Operand]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Var | Literal) -> Operand:
-        return _Plain(atom.val, None) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
+def _follow(jaxpr: Jaxpr, inputs: list[Operand]) -> list[Operand]:
+    def apply(equation: Equation, operands: list[Operand]) -> list[Operand]:
+        operands = _with_literals(equation.invars, operands)
         sides = {each.side if isinstance(each, _Plain) else "both" for each in operands} - {None}
         if sides <= {"age"} or sides <= {"now"}:
             results = evaluate_equation(jaxpr, equation, [each.value for each in operands])
-            results = [_Plain(result, next(iter(sides), None)) for result in results]
-        elif called := called_program(equation):
-            inner, constants = called
-            results = _follow(inner, [*(_Plain(each, None) for each in constants), *operands])
-        elif all(atom.aval.shape == () for atom in equation.invars):
-            results = [_gathered(_combine(equation, operands))]
-        else:
+            return [_Plain(result, next(iter(sides), None)) for result in results]
+        if called := called_by(equation):
+            return _follow(called[0], [*(_Plain(each, None) for each in called[1]), *operands])
+        if any(np.shape(atom.aval) for atom in equation.invars):
             raise _Inseparable
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+        return [_gathered(_combine(equation, operands))]
+
+    return _with_literals(jaxpr.outvars, follow(jaxpr, inputs, apply))
+
+
+def _with_literals(atoms: Sequence[Atom], values: list[Operand]) -> list[Operand]:
+    pairs = zip(atoms, values, strict=True)
+    return [_Plain(value, None) if is_literal(atom) else value for atom, value in pairs]
 
 
 def _combine(equation: Code, operands: list[Operand]) -> list[_Term]:
