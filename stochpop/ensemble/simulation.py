@@ -64,7 +64,7 @@ class Simulation:
             size = min(chunks.size * workers(), paths) * (chunks.results + 4 * chunks.footprint)
             check_memory(size * dtype.itemsize, f"chunk_size = {chunk_size:,}", "lower it")
         labels = labels_of(schedule.times, outputs.ages, groups, classes)
-        check = StepCheck(model, start, solver, schedule.times[-1], timed=True)
+        check = StepCheck(model, start, solver, schedule.times[-1], outputs=schedule.times)
         return Simulation(Record(schedule), solver, chunks, labels, pending, check)
 
     @property

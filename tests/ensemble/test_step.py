@@ -59,8 +59,11 @@ def test_so_is_that_of_an_age_model():
     ],
 )
 def test_too_long_a_step_for_the_feedback_is_told_with_one_that_serves(model, start):
-    dt = advice(lambda: sp.simulate(model, start, [20]), r"dt = 0.25 is too long.* off by")
-    assert sp.simulate(model, start, [20], dt=dt).total[0, 0] == pytest.approx(1000, rel=0.015)
+    times = np.array([0.5, 20])
+    dt = advice(lambda: sp.simulate(model, start, times), r"dt = 0.25 is too long.* off by")
+    growth = np.exp(sp.demography(model).intrinsic_rate * times)
+    logistic = 1000 / (1 + 99 / growth)
+    np.testing.assert_allclose(sp.simulate(model, start, times, dt=dt).total[0], logistic, 0.015)
 
 
 @pytest.mark.heavy

@@ -167,7 +167,7 @@ def long_run(
     groups = Groups.of(paths, _GROUPS, _GROUPS)
     size, paths = groups.size, groups.number * groups.size
     with precision(dtype) as dtype:
-        dt = chosen_step(dt, model, start, [until], dtype)
+        dt = chosen_step(dt, model, start, [until], dtype, float(np.finfo(dtype).tiny))
         solver, schedule, _ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
         kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])

@@ -30,7 +30,7 @@ Step = float | str  # a number, "auto", or "auto" with a tolerance
 
 LARGEST_ERROR = 0.05  # beyond which a run warns
 TOLERANCE = 0.01  # that a chosen or advised step meets
-_LARGEST_DRIFT = 0.25  # of a peak, for the timing of a path without noise
+_LARGEST_DRIFT = 0.1  # of the peak so far, at one output time
 # Where the fastest rate times dt is below this, the sum of the steps' errors has a useful bound.
 _SMALL_STEP = 0.25
 _COARSE_STEP = 0.5  # where one step's error reaches a few percent
@@ -65,7 +65,7 @@ class StepCheck:
     solver: Solver | SolverChoice
     until: float
     floor: float = 0.0  # sizes below it do not matter
-    timed: bool = False  # whether single paths are read at single times
+    outputs: tuple[float, ...] = ()  # the times, if any, at which sizes are read
 
     @property
     def grid(self) -> Grid:
@@ -124,8 +124,7 @@ class StepCheck:
                 f"{stray}, where JAX gives the entry at an end; extend the table, count its "
                 "index from the table's first time or age, or guard it with jnp.where."
             )
-        timing = verdict.difference.timing * (self.timed and not self._solver.is_random)
-        if verdict.error <= LARGEST_ERROR and timing <= _LARGEST_DRIFT:
+        if verdict.error <= LARGEST_ERROR and verdict.difference.timing <= _LARGEST_DRIFT:
             return
         serving = None
         with contextlib.suppress(InputError):
@@ -176,7 +175,7 @@ class StepCheck:
         if parts > 2:
             pilot = dataclasses.replace(pilot, parts=parts)
             tracks = pilot.tracks()
-        return _Verdict(pilot.difference(tracks, self.floor), miss, scan)
+        return _Verdict(pilot.difference(tracks, self.floor, np.array(self.outputs)), miss, scan)
 
     @property
     def _solver(self) -> Solver:
@@ -200,7 +199,7 @@ class StepCheck:
             )
         harm = f"the {difference.name} to be off by {_as_error(difference.size)}"
         if difference.least <= LARGEST_ERROR:
-            harm = f"the timing to be off, and so sizes by {difference.timing:.0%} of their peak"
+            harm = f"sizes at single times to be off by about {difference.timing:.0%} of their peak"
         return f"dt = {dt:g} is too long: a trial at a shorter step shows {harm}"
 
     def _check_rounding(self, fastest: float) -> None:
@@ -221,7 +220,10 @@ def is_automatic(dt: Step) -> bool:
 def chosen_step(
     dt: Step, model: Model, start: AnyStart, times: ArrayLike, dtype: np.dtype, floor: float = 0.0
 ) -> float:
-    """`dt` itself, or one that meets the tolerance of "auto". Call inside `precision(dtype)`."""
+    """`dt` itself, or one that meets the tolerance of "auto". Call inside `precision(dtype)`.
+
+    With a `floor`, it is the way down to there that matters, and not the sizes at the times.
+    """
     if not isinstance(dt, str):
         return as_fixed("dt", dt, POSITIVE)
     tolerance = _tolerance_of(dt)
@@ -236,7 +238,8 @@ def chosen_step(
             f"dt = {dt!r} cannot be chosen under jit, vmap or grad; make the call once outside "
             "them, and give the dt of its result."
         )
-    check = StepCheck(model, start, solver, until, floor)
+    outputs = () if floor else tuple(as_increasing("times", times).tolist())
+    check = StepCheck(model, start, solver, until, floor, outputs)
     if (found := check.step_for(tolerance) if span > 0 else first) is None:
         raise InputError(
             f"no step that was tried is within {100 * tolerance:g}%; allow more, as with "

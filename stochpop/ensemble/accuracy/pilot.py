@@ -15,7 +15,6 @@ from stochpop.core.errors import held_warnings
 from stochpop.core.grid import Schedule
 from stochpop.core.parameters import PerPath, PerPoint
 from stochpop.core.precision import precision
-from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.workers import in_order
 from stochpop.ensemble.record import Record
 from stochpop.models.base import Model
@@ -26,13 +25,15 @@ from stochpop.solvers.prepare import prepare
 
 Track = dict[str, Float[np.ndarray, "nodes paths"]]  # what rates read, but for the time
 
-_PATHS = 32
+_FEWEST_PATHS, _MOST_PATHS = 32, 2048
+_NUMBERS = 2**17  # paths times steps, if that is more than the fewest paths
 _SEED = 0x5EED  # its own, so that the verdict does not depend on the run's
 _MOST_STEPS, _FEWEST_STEPS = 2**14, 64
 _MOST_WORK = 3e8  # cells times paths times steps, which take about a second
 _SHORTEST_WINDOW = 8  # steps
 _ERRORS = 3  # standard errors by which a mean difference must stand out, as many are looked at
-_NEGLIGIBLE = 1e-3  # of the total, for a stage that is only beginning to fill
+# Of the total, for a stage that is only beginning to fill: over a window, and at one time.
+_NEGLIGIBLE, _SLIGHT = 1e-3, 0.02
 
 # The numbers at the point of a sweep that is being checked, by the names of their `PerPoint`s.
 swept_values: ContextVar[dict[str, float] | None] = ContextVar("swept_values", default=None)
@@ -43,7 +44,7 @@ class Difference(NamedTuple):
 
     size: float  # of the worst statistic, as the logarithm of a ratio
     least: float  # the same, less what chance could explain
-    timing: float  # at single times, relative to the peak; it also shows a drift in phase
+    timing: float  # at single times, relative to the peak so far; it also shows a drift in phase
     name: str
 
 
@@ -62,30 +63,42 @@ class Pilot:
         is_drawn = lambda node: isinstance(node, PerPath)  # noqa: E731
         leaves = jax.tree.leaves((self.model, self.start), is_drawn)
         varies = self.solver.is_random or any(type(leaf) is PerPath for leaf in leaves)
-        return min(_PATHS if varies else 1, self.solver.noise.most_paths)
+        paths = _FEWEST_PATHS if varies else 1
+        if self.solver.is_random:
+            work = self._wanted * max(self.solver.footprint // 16, 1)
+            paths = min(max(_NUMBERS >> work.bit_length(), paths), _MOST_PATHS)
+        return min(paths, self.solver.noise.most_paths)
+
+    @property
+    def _wanted(self) -> int:
+        return int((self.until - self.start.time) / self.solver.grid.dt + 1e-6)
 
     @functools.cached_property
     def steps(self) -> tuple[int, int]:
         """Those of the pilot, and those of the whole run."""
-        wanted = int((self.until - self.start.time) / self.solver.grid.dt + 1e-6)
         affordable = int(_MOST_WORK / (self.solver.footprint * self.paths * self.parts**2))
-        return min(wanted, _MOST_STEPS, max(affordable, _FEWEST_STEPS)), wanted
+        return min(self._wanted, _MOST_STEPS, max(affordable, _FEWEST_STEPS)), self._wanted
 
     def tracks(self) -> tuple[Track, Track]:
         """At each node of the longer step: its own paths, and those of the shorter one."""
+
+        work = self.steps[0] * self.paths * self.solver.footprint * self.parts**2
+        follow = _compiled_quickly if work < _MOST_WORK / 16 else tuned(_Follow.__call__)
 
         def run(job: tuple[_Follow, Solver]) -> Track:
             kernel, solver = job
             with precision(solver.grid.dtype):
                 stream = Stream(as_key(_SEED), np.arange(self.paths, dtype=np.uint32))
-                found = tuned(_Follow.__call__)(kernel, solver, stream)
+                found = follow(kernel, solver, stream)
                 return {name: np.asarray(rows, float) for name, rows in found.items()}
 
         coarse, fine = in_order(run, at_swept_values(self._jobs))
         return coarse, fine
 
-    def difference(self, tracks: tuple[Track, Track], floor: float) -> Difference:
-        """Sizes below `floor` do not matter.
+    def difference(
+        self, tracks: tuple[Track, Track], floor: float, times: np.ndarray
+    ) -> Difference:
+        """Sizes below `floor` do not matter, and single ones only at these times.
 
         Compared are the levels and the peaks over ever longer stretches of time. Cycles that
         drift apart, as chaotic ones must at any step, leave those as they are.
@@ -95,6 +108,8 @@ class Pilot:
         found = Difference(0.0, 0.0, 0.0, "total")
         # The error of a scheme of second order is this many times the difference.
         richardson = 1 / (1 - self.parts**-2)
+        places = (times - self.start.time) / self.solver.grid.dt
+        nodes = np.unique(np.r_[0, places.round()].clip(0, steps).astype(int))
         with np.errstate(all="ignore"):  # a path that fails is the run's to report
             for name in self.solver.model.sizes:
                 pair = [np.maximum(each[name], floor) for each in tracks]
@@ -106,7 +121,8 @@ class Pilot:
                     growth = np.where(least[0] > 1.7 * size[1], whole / steps, 1)
                     size[0], least[0] = growth * size[0], growth * least[0]
                 worst = np.unravel_index(least.argmax(), least.shape)
-                relative = (pair[0] - pair[1]) / _peaks(pair[1], tracks[1]["total"])
+                peaks = np.fmax.accumulate(pair[1] + _SLIGHT * tracks[1]["total"])
+                relative = (pair[0][nodes] - pair[1][nodes]) / peaks[nodes]
                 timing = max(found.timing, richardson * self._over_paths(relative)[1].max())
                 if least[worst] > found.least:
                     found = Difference(size[worst], least[worst], timing, name)
@@ -116,10 +132,10 @@ class Pilot:
     def _over_paths(self, gaps: Float[np.ndarray, "... paths"]) -> tuple[np.ndarray, np.ndarray]:
         """With noise it is the bias that counts; without, the worst path."""
         gaps = np.where(np.isfinite(gaps), gaps, 0)
-        if not self.solver.is_random or self.paths < _PATHS:
+        if not self.solver.is_random or self.paths < _FEWEST_PATHS:
             return np.abs(gaps).max(-1), np.abs(gaps).max(-1)
         size = np.abs(gaps.mean(-1))
-        return size, np.maximum(size - _ERRORS * gaps.std(-1, ddof=1) / _PATHS**0.5, 0)
+        return size, np.maximum(size - _ERRORS * gaps.std(-1, ddof=1) / self.paths**0.5, 0)
 
     @functools.cached_property
     def _jobs(self) -> list[tuple["_Follow", Solver]]:
@@ -144,6 +160,12 @@ class _Follow:
         return {name: readings[name] for name in solver.model.quantities if name != "time"}
 
 
+# For a small pilot it is the compiling that takes the time, and this halves it.
+_compiled_quickly = jax.jit(
+    _Follow.__call__, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
 def at_swept_values(tree: PyTree) -> PyTree:
     def place(node: PyTree) -> PyTree:
         with contextlib.suppress(AttributeError, KeyError):
@@ -164,7 +186,3 @@ def _gaps(
     # A stage that empties now and then has no meaningful geometric mean.
     lasting = (pair[1][window] > 30 * small).all(0)
     return np.vstack([ratios, np.where(lasting, np.log(coarse / fine).mean(0), 0)])
-
-
-def _peaks(sizes: np.ndarray, total: np.ndarray) -> Float[np.ndarray, "1 paths"]:
-    return (sizes + _NEGLIGIBLE * total).max(0, keepdims=True)
