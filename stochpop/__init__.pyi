@@ -1,3 +1,4 @@
+from . import drivers as drivers
 from . import plots as plots
 from .analysis.deterministic.demography import demography as demography
 from .analysis.deterministic.equilibrium import equilibrium as equilibrium
@@ -18,6 +19,9 @@ from .ensemble.run import Run as Run
 from .ensemble.saved import load_paths as load_paths
 from .ensemble.simulate import simulate as simulate
 from .ensemble.summarise import summarise as summarise
+from .events.ceiling import Ceiling as Ceiling
+from .events.harvest import Harvest as Harvest
+from .events.release import Release as Release
 from .inference.counts import Counts as Counts
 from .inference.fitting.fit import fit as fit
 from .inference.fitting.result import Fit as Fit
@@ -37,6 +41,8 @@ from .models import kernels as kernels
 from .models import laws as laws
 from .models.age import AgeModel as AgeModel
 from .models.classes import ClassModel as ClassModel
+from .models.life_cycle import LifeCycle as LifeCycle
+from .models.life_cycle import Stage as Stage
 from .models.life_table import life_table as life_table
 from .models.named import additive_nicholson as additive_nicholson
 from .models.named import cannibalism as cannibalism

@@ -25,7 +25,7 @@ from stochpop.core.tracing import Tree, arrays_for, replace
 Parts = tuple[str, ...]
 
 # Fields that only hold others, and so add nothing to a name.
-_UNNAMED = ("parameters", "parts", "function")
+_UNNAMED = ("parameters", "parts", "function", "distribution", "series")
 _UNDECLARED = Declaration(dimensions=(0, 1))
 _INDEXED = re.compile(r"(.+)\[\s*(-?[0-9]{1,18})\s*\]")
 
@@ -36,6 +36,7 @@ class Parameter(NamedTuple):
     declared: Declaration
     is_default: bool = False  # whether it is a field that holds its default
     entry: int | None = None  # its index, if it is one entry of an array
+    fewest: int = 1  # parts in its listed name, which keeps the name of its stage or its driver
 
     @property
     def holder(self) -> Parts:
@@ -54,7 +55,10 @@ def parameters_of(tree: PyTree) -> dict[str, Parameter]:
     _visit(tree, (), _UNDECLARED, note)
 
     def shortest(parameter: Parameter) -> str:
-        names = (".".join(parameter.parts[-n:]) for n in range(1, len(parameter.parts) + 1))
+        names = (
+            ".".join(parameter.parts[-n:])
+            for n in range(parameter.fewest, len(parameter.parts) + 1)
+        )
         # A position alone, such as the 2 of `fertility.2`, says nothing.
         names = (name for name in names if not name[:1].isdigit() or len(parameter.parts) == 1)
         return next(name for name in names if len(_matches(name, found)) == 1)
@@ -190,20 +194,30 @@ def _visit_fields(node: PyTree, parts: Parts, change: Callable[[Parameter], Numb
     changes = {
         field.name: _visit(
             getattr(node, field.name),
-            parts if field.name in _UNNAMED else (*parts, field.name),
+            parts if field.name in _UNNAMED or "named" in field.metadata else (*parts, field.name),
             field.metadata.get("declared", field.metadata.get("entries", _UNDECLARED)),
-            functools.partial(_noting_default, change, getattr(node, field.name), field.default),
+            functools.partial(_noting, change, getattr(node, field.name), field, len(parts)),
         )
         for field in dataclasses.fields(node)
-        if not field.metadata.get("static")
+        if not (field.metadata.get("static") or field.metadata.get("opaque"))
     }
     return replace(node, **changes)
 
 
-def _noting_default(
-    change: Callable[[Parameter], Number], value: object, default: object, parameter: Parameter
+def _noting(
+    change: Callable[[Parameter], Number],
+    value: object,
+    field: dataclasses.Field[object],
+    depth: int,
+    parameter: Parameter,
 ) -> PyTree:
-    if isinstance(value, float) and isinstance(default, (int, float)) and value == default:
+    if "named" in field.metadata:
+        parameter = parameter._replace(fewest=len(parameter.parts) - depth)
+    if (
+        isinstance(value, float)
+        and isinstance(field.default, (int, float))
+        and value == field.default
+    ):
         parameter = parameter._replace(is_default=True)
     return change(parameter)
 

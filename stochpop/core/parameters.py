@@ -3,20 +3,22 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from stochpop.core.checks import FINITE, Range, as_fixed, as_increasing, as_numbers
+from stochpop.core.checks import FINITE, Range, as_fixed, as_increasing, as_numbers, check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import arrays_for, known
 
 # Anything a user may give for one number: its kind is checked when the module is built.
 Number: TypeAlias = Any
 NumberOrFunction: TypeAlias = Any
+# The declaration of a module's field, which stands where a value of the field's type would.
+Field: TypeAlias = Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +34,23 @@ def parameter(allowed: Range, *, default: Any = dataclasses.MISSING, **declared:
     return eqx.field(default=default, metadata={"declared": Declaration(allowed, **declared)})
 
 
-def fixed_number(name: str, allowed: Range) -> Any:
+def fixed_number(name: str, allowed: Range, **options: object) -> Field:
     """A field of one number that shapes the computation, and so is never traced."""
-    return eqx.field(static=True, converter=lambda value: as_fixed(name, value, allowed))
+    return eqx.field(static=True, converter=lambda value: as_fixed(name, value, allowed), **options)
+
+
+def optional_number(name: str, allowed: Range) -> Field:
+    """Likewise, one that is given by name if at all."""
+
+    def fix(value: Number) -> float | None:
+        return None if value is None else as_fixed(name, value, allowed)
+
+    return eqx.field(static=True, default=None, kw_only=True, converter=fix)
+
+
+def named_parts(**options: Field) -> Field:
+    """A field of parts that the user has named. Their parameters' names begin with those names."""
+    return eqx.field(metadata={"named": True}, **options)
 
 
 def fixed_series(name: str, allowed: Range = FINITE) -> Any:
@@ -155,6 +171,15 @@ def convert(name: str, value: Any, declared: Declaration) -> Any:
     return rate
 
 
+def convert_entries(
+    name: str, values: object, declared: Declaration, example: str
+) -> dict[str, NumberOrFunction] | None:
+    """For a field of names with their numbers. It is None if there are none."""
+    check_kind(name, values, (Mapping, type(None)), f"a dictionary such as {example}")
+    entries = dict(values) if isinstance(values, Mapping) else {}
+    return {key: convert(f"{name}.{key}", it, declared) for key, it in entries.items()} or None
+
+
 def extremes(value: Any) -> Any:
     """A number or an array as it is; for a random value, its least and its greatest."""
     if isinstance(value, (Distribution, PerPath)):
@@ -178,6 +203,8 @@ def check_signature(name: str, rate: Any, arguments: tuple[str, ...]) -> None:
 
 
 def show(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {show(item)}' for key, item in value.items())}}}"
     if isinstance(value, tuple) and all(isinstance(item, float) for item in value):
         value = np.array(value)
     if isinstance(value, np.ndarray):

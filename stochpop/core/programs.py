@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ _unread = itertools.count()
 
 
 class Now:
-    """What a rate may depend on: `time`, `total` and, with stages, `juveniles` and `adults`."""
+    """What a rate may depend on: `time`, `total`, the size of each stage, and each driver."""
 
     def __init__(self, values: Mapping[str, Array]) -> None:
         self._values = values
@@ -51,7 +51,7 @@ class Now:
             raise AttributeError(name)
         if name not in self._values:
             remedy = suggest(name, self._values)
-            if name in ("juveniles", "adults"):
+            if name in ("juveniles", "adults") and set(self._values) <= {"time", "total", "memory"}:
                 remedy = "read now.total, or give an AgeModel a maturation."
             raise InputError(f"this model has no now.{name}; {remedy}")
         self._read.add(name)
@@ -63,6 +63,8 @@ class Constant(eqx.Module):
 
     value: Array
     reads: tuple[str, ...] = eqx.field(static=True, default=())
+
+    shape: ClassVar[tuple[int, ...]] = ()
 
     def __call__(self, now: Mapping[str, Array]) -> Array:
         return self.value
@@ -84,6 +86,11 @@ class Program(eqx.Module):
     code: _Code = eqx.field(static=True)
     integral: "Program | None" = None  # over age from 0, if the rate has a `cumulative` method
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of what it returns for single numbers."""
+        return np.shape(self.code.jaxpr.outvars[0].aval)
+
     def __call__(self, now: Mapping[str, Array]) -> Array:
         def evaluate(*inputs: Array) -> Array:
             return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *inputs)[0]
@@ -92,10 +99,14 @@ class Program(eqx.Module):
         return broadcast_call(evaluate, inputs, self.code.ranks)
 
 
-def reads_sizes(tree: PyTree) -> bool:
-    """Whether any traced rate in the tree follows the population."""
+def read_by(tree: PyTree) -> set[str]:
+    """All that the traced rates in a tree read."""
     rates = jax.tree.leaves(tree, lambda node: isinstance(node, Program))
-    return any(set(it.reads) - {"time", "age"} for it in rates if isinstance(it, Program))
+    return {name for each in rates if isinstance(each, Program) for name in each.reads}
+
+
+def reads_sizes(tree: PyTree) -> bool:
+    return bool(read_by(tree) - {"time", "age"})
 
 
 def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
@@ -118,23 +129,30 @@ def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -
 def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree:
     """Turn every rate in the tree into a `Program` or a `Constant` of these `now` quantities."""
 
-    def visit(node: Any) -> Any:
+    def visit(place: tuple[object, ...], node: PyTree) -> PyTree:
         if not isinstance(node, Checked):
             return node
         changes = {}
         for field in dataclasses.fields(node):
-            value, declared = getattr(node, field.name), field.metadata.get("declared")
+            value = getattr(node, field.name)
+            declared = field.metadata.get("declared", field.metadata.get("entries"))
+            name = "".join(f"{it.key}." for it in place if hasattr(it, "key")) + field.name
             if value is None or field.metadata.get("static"):
                 continue
             if not (declared and declared.arguments):
                 changes[field.name] = trace_rates(value, quantities, dtype)
-            elif callable(value):
-                changes[field.name] = _trace(field.name, value, declared, quantities, dtype)
-            elif not isinstance(value, Distribution):
-                changes[field.name] = Constant(value)
+            elif isinstance(value, dict):
+                changes[field.name] = {
+                    key: as_program(f"{name}.{key}", each, declared) for key, each in value.items()
+                }
+            elif not isinstance(value, (Distribution, str)):
+                changes[field.name] = as_program(name, value, declared)
         return replace(node, **changes)
 
-    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Checked))
+    def as_program(name: str, rate: PyTree, declared: Declaration) -> Program | Constant:
+        return _trace(name, rate, declared, quantities, dtype) if callable(rate) else Constant(rate)
+
+    return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, Checked))
 
 
 def _trace(

@@ -3,6 +3,7 @@
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE
 from stochpop.core.parameters import Number, NumberOrFunction, fixed_number, parameter
 from stochpop.models.base import Model
+from stochpop.models.description import Compartment, Description, Structure
 
 
 class AgeModel(Model):
@@ -19,6 +20,8 @@ class AgeModel(Model):
         migration: Arrivals per unit of age and of time, below `max_age`; negative for departures.
         maturation: The age that parts juveniles from adults. It changes no rate by itself.
         noise: A term such as `Brownian(sigma=0.2)`, or a sum of terms.
+        drivers: Names with their drivers, from `sp.drivers`, which rates read from `now`.
+        events: A list of harvests, releases and ceilings.
     """
 
     fertility: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("age", "now"))
@@ -27,13 +30,23 @@ class AgeModel(Model):
     migration: NumberOrFunction = parameter(FINITE, arguments=("age", "now"), default=None)
     maturation: Number = parameter(NON_NEGATIVE, default=None)
 
-    def __check_init__(self) -> None:
-        if self.maturation is None:
-            self._refuse_staged_noise("give the model a maturation age")
-
     @property
-    def quantities(self) -> tuple[str, ...]:
-        return ("time", "total") if self.maturation is None else super().quantities
+    def _way_to_stages(self) -> str:
+        return "give the model a maturation age"
+
+    def _lower(self) -> Description:
+        stages = () if self.maturation is None else ("juveniles", "adults")
+        everybody = Compartment(
+            "total",
+            Structure.AGED,
+            self.mortality,
+            births={"total": self.fertility},
+            arrivals=self.migration,
+            duration=self.maturation,
+            max_age=self.max_age,
+            parts=stages,
+        )
+        return Description((everybody,), stages)
 
 
 def has_migration(model: Model) -> bool:

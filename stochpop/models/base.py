@@ -1,46 +1,98 @@
 """What every kind of model shares."""
 
-from typing import Any
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import Checked
-from stochpop.noise.base import Noise, check_noise, terms_of
+from stochpop.core.names import check_name, listed
+from stochpop.core.parameters import Checked, Number, named_parts
+from stochpop.drivers.base import Driver
+from stochpop.events.base import Event
+from stochpop.models.description import Description
+from stochpop.noise.base import Noise, terms_of
+
+Drivers = Mapping[str, Driver] | None
+Events = Sequence[Event] | Event | None
+
+
+def _as_drivers(drivers: Drivers) -> dict[str, Driver] | None:
+    example = 'names with their drivers, such as {"warmth": sp.drivers.Series(days, degrees)}'
+    check_kind("drivers", drivers, (Mapping, type(None)), example)
+    for name, driver in (drivers or {}).items():
+        check_name("driver", name)
+        check_kind(f"drivers[{name!r}]", driver, Driver, "one of sp.drivers")
+    return dict(drivers) if drivers else None
+
+
+def _as_events(events: Events) -> tuple[Event, ...] | None:
+    events = [events] if isinstance(events, Event) else events
+    example = "a list such as [sp.Harvest([100], share=0.4)]"
+    check_kind("events", events, (list, tuple, type(None)), example)
+    for place, event in enumerate(events or ()):
+        check_kind(f"events[{place}]", event, Event, "an sp.Harvest, sp.Release or sp.Ceiling")
+    return tuple(events) if events else None
 
 
 class Model(Checked):
-    """A population's rates and noise. Immutable, and a pytree."""
+    """A population's rates, and what acts on it from outside. Immutable, and a pytree."""
 
     noise: Noise | None = eqx.field(default=None, kw_only=True)
+    drivers: Drivers = named_parts(default=None, kw_only=True, converter=_as_drivers)
+    events: Events = eqx.field(default=None, kw_only=True, converter=_as_events)
 
     def __check_init__(self) -> None:
-        check_noise(self.noise)
-
-    def _refuse_staged_noise(self, remedy: str) -> None:
-        for term in terms_of(self.noise):
-            if term.on != "all":
+        description = describe(self)
+        for name in description.drivers:
+            if name in description.feedback or name in ("juveniles", "adults"):
                 raise InputError(
-                    f"noise = {term!r} acts on {term.on}, but this model has no stages; {remedy}."
+                    f"the driver {name!r} is named like a stage, so now.{name} could mean either; "
+                    "rename the driver."
                 )
+        for term in description.noise:
+            if term.on != "all" and not description.stages:
+                raise InputError(
+                    f"noise = {term!r} acts on {term.on}, but this model has no stages; "
+                    f"{self._way_to_stages}."
+                )
+            if term.on != "recruits":
+                description.chosen("on", term.on, ("all", *description.stages))
+        for event in description.events:
+            _check_event(event, description)
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """The names that the model's rates can read from `now`."""
-        return ("time", "total", "juveniles", "adults")
+        return describe(self).quantities
 
     @property
-    def sizes(self) -> tuple[str, ...]:
-        return tuple(name for name in self.quantities if name not in ("time", "memory"))
+    def _way_to_stages(self) -> str:
+        return "use a StageModel, a LifeCycle, or an AgeModel with a maturation age"
 
-    @property
-    def oldest(self) -> float:
-        return getattr(self, "max_age", 0.0)
+    @abc.abstractmethod
+    def _lower(self) -> Description:
+        """The compartments, the stages and the memories."""
 
-    def longest_step(self, dt: float) -> float:
-        return dt
+
+def describe(model: Model) -> Description:
+    forcing = {"drivers": model.drivers or {}, "events": model.events or ()}
+    return dataclasses.replace(model._lower(), noise=terms_of(model.noise), **forcing)  # type: ignore[arg-type]
+
+
+def _check_event(event: Event, description: Description) -> None:
+    argument, age = "into" if event._adds else "of", getattr(event, "age", None)
+    targets = description.chosen(argument, event._targets, ("total", *description.parts))
+    if age is not None and not 0 <= age <= description.max_age > 0:
+        remedy = "give one up to max_age" if description.max_age else "give into= a stage"
+        raise InputError(f"age = {age:g} is not an age that this model tells apart; {remedy}.")
+    if event._adds and age is None and len(description.members(targets)) > 1:
+        if len(listed(targets)) > 1:
+            raise InputError(f"into = {list(targets)} is not valid; give each its own release.")
+        raise InputError(f"the release needs a stage; give into= {', '.join(description.parts)}.")
 
 
 @jax.tree_util.register_static
@@ -48,10 +100,10 @@ class NoDelay(float):
     """A maturation of exactly 0. It selects another equation, so it is not a leaf to be traced."""
 
 
-def mark_no_delay(maturation: Any) -> Any:
+def mark_no_delay(maturation: Number) -> Number:
     return NoDelay() if isinstance(maturation, float) and maturation == 0 else maturation
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     fitted = "its .model or its .uncertain_model()" if hasattr(model, "uncertain_model") else ""
     check_kind("model", model, Model, fitted or "a model such as sp.nicholson(...)")

@@ -1,6 +1,6 @@
 """Kapur's age classes in continuous time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from stochpop.core.parameters import (
     parameter,
     show,
 )
+from stochpop.core.programs import Constant, Now, Program
 from stochpop.models.base import Model
+from stochpop.models.description import Compartment, Description, Structure
 from stochpop.models.kernels import Kernel
 
 _RATE = Declaration(NON_NEGATIVE, ("now",))
@@ -36,6 +38,8 @@ class ClassModel(Model):
         memory: The kernel by which `now.memory` weighs past totals.
         classes: How many there are. Needed only if no rate is a list.
         noise: A term such as `Brownian(sigma=0.2)`, or a sum of terms. It acts on all classes.
+        drivers: Names with their drivers, from `sp.drivers`, which rates read from `now`.
+        events: A list of harvests, releases and ceilings, which name classes "class_0" and so on.
     """
 
     fertility: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",), dimensions=(0, 1))
@@ -69,11 +73,44 @@ class ClassModel(Model):
 
     def __check_init__(self) -> None:
         check_kind("memory", self.memory, (Kernel, type(None)), "a kernel from sp.kernels, or None")
-        self._refuse_staged_noise("use a StageModel, or an AgeModel with a maturation age")
+
+    def _lower(self) -> Description:
+        def lower(place: int) -> Compartment:
+            onward = {f"class_{place + 1}": _entry(self.progression, place)}
+            return Compartment(
+                f"class_{place}",
+                Structure.MIXED,
+                _entry(self.mortality, place),
+                births={"class_0": _entry(self.fertility, place)},
+                moves=onward if place + 1 < self.classes else {},
+            )
+
+        memories = () if self.memory is None else ("memory",)
+        return Description(tuple(map(lower, range(self.classes))), (), memories)
+
+
+def _entry(rate: NumberOrFunction, place: int) -> NumberOrFunction:
+    return _OneClass(rate, place) if callable(rate) else rate
+
+
+class _OneClass(NamedTuple):
+    """One entry of a rate that may have one for each class."""
+
+    rate: NumberOrFunction
+    place: int
 
     @property
-    def quantities(self) -> tuple[str, ...]:
-        return ("time", "total") if self.memory is None else ("time", "total", "memory")
+    def reads(self) -> tuple[str, ...]:
+        return self.rate.reads
+
+    def __call__(self, now: Now) -> Array:
+        values = self.rate(now)
+        return values[..., self.place] if shape_of(self.rate, values) else values
+
+
+def shape_of(rate: NumberOrFunction, values: Array | None = None) -> tuple[int, ...]:
+    """Of what a rate returns: one number, or one for each class."""
+    return rate.shape if isinstance(rate, (Program, Constant)) else jnp.shape(values)
 
 
 class ByClass(Checked):

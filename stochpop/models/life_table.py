@@ -16,6 +16,7 @@ from stochpop.core.checks import (
 from stochpop.core.errors import InputError, warn
 from stochpop.core.parameters import Number, NumberOrFunction
 from stochpop.models.age import AgeModel
+from stochpop.models.base import Drivers, Events
 from stochpop.models.laws import Constant, Law, Piecewise
 from stochpop.noise.base import Noise
 
@@ -36,6 +37,8 @@ def life_table(
     maturation: Number = None,
     noise: Noise | None = None,
     qx: ArrayLike | None = None,
+    drivers: Drivers = None,
+    events: Events = None,
 ) -> AgeModel:
     """The `AgeModel` whose piecewise constant rates reproduce a life table exactly.
 
@@ -52,7 +55,7 @@ def life_table(
         radix: The number born. By default `lx` at age 0 if that is given, and otherwise 1.
         last_width: The width of the last interval, after which nobody breeds; `math.inf` if it
             is open, as in "85 and over". By default the width of the one before.
-        migration, maturation, noise: As in `AgeModel`.
+        migration, maturation, noise, drivers, events: As in `AgeModel`.
     """
     ages = as_increasing("ages", ages, NON_NEGATIVE)
     if len(ages) < 2:
@@ -84,7 +87,16 @@ def life_table(
     starts, births = np.append(0, edges), np.concatenate([[0], births[: len(edges) - 1], [0]])
     fertility = _schedule(starts, births) if births.any() else 0.0
     max_age = edges[np.isfinite(edges)][-1] or ages[1]
-    return AgeModel(fertility, _schedule(knots, rates), max_age, migration, maturation, noise=noise)
+    return AgeModel(
+        fertility,
+        _schedule(knots, rates),
+        max_age,
+        migration,
+        maturation,
+        noise=noise,
+        drivers=drivers,
+        events=events,
+    )
 
 
 def life_table_mortality(

@@ -19,6 +19,7 @@ from stochpop.core.parameters import (
 )
 from stochpop.core.programs import Now
 from stochpop.core.tracing import replace
+from stochpop.models.base import Drivers, Events
 from stochpop.models.stage import StageModel
 from stochpop.noise.base import Noise, Sum, check_noise, terms_of
 
@@ -73,10 +74,21 @@ def nicholson(
     adult_mortality: NumberOrFunction,
     maturation: Number,
     noise: Noise | None = None,
+    *,
+    drivers: Drivers = None,
+    events: Events = None,
 ) -> StageModel:
     """Nicholson's blowflies: fertility is fecundity × exp(−crowding × adults)."""
     fertility = Ricker(fecundity, crowding)
-    return StageModel(fertility, juvenile_mortality, adult_mortality, maturation, noise=noise)
+    return StageModel(
+        fertility,
+        juvenile_mortality,
+        adult_mortality,
+        maturation,
+        noise=noise,
+        drivers=drivers,
+        events=events,
+    )
 
 
 def additive_nicholson(
@@ -86,6 +98,9 @@ def additive_nicholson(
     adult_mortality: NumberOrFunction,
     maturation: Number,
     noise: Noise | None = None,
+    *,
+    drivers: Drivers = None,
+    events: Events = None,
 ) -> StageModel:
     """The customary model that appends A dν to Nicholson's delay equation, for comparison.
 
@@ -99,9 +114,18 @@ def additive_nicholson(
             "on = 'juveniles' is not valid in additive_nicholson, whose noise is on adults; "
             "use nicholson."
         )
-    moved = tuple(replace(term, on="adults") if term.on == "all" else term for term in terms)
+    moved = tuple(term if term.on == "recruits" else replace(term, on="adults") for term in terms)
     noise = Sum(moved) if len(moved) > 1 else next(iter(moved), None)
-    return nicholson(fecundity, crowding, juvenile_mortality, adult_mortality, maturation, noise)
+    return nicholson(
+        fecundity,
+        crowding,
+        juvenile_mortality,
+        adult_mortality,
+        maturation,
+        noise,
+        drivers=drivers,
+        events=events,
+    )
 
 
 def cannibalism(
@@ -114,6 +138,8 @@ def cannibalism(
     *,
     predation: Number,
     benefit: Number,
+    drivers: Drivers = None,
+    events: Events = None,
 ) -> StageModel:
     """Nicholson's model with adults that eat juveniles.
 
@@ -121,7 +147,9 @@ def cannibalism(
     adult_mortality − benefit × juveniles, which is not kept from going negative.
     """
     eaten, fed = Eaten(juvenile_mortality, predation), Fed(adult_mortality, benefit)
-    return nicholson(fecundity, crowding, eaten, fed, maturation, noise)
+    return nicholson(
+        fecundity, crowding, eaten, fed, maturation, noise, drivers=drivers, events=events
+    )
 
 
 def recruitment_delayed(
@@ -130,6 +158,9 @@ def recruitment_delayed(
     adult_mortality: NumberOrFunction,
     maturation: Number,
     noise: Noise | None = None,
+    *,
+    drivers: Drivers = None,
+    events: Events = None,
 ) -> StageModel:
     """The model in which the adults' equation stands alone.
 
@@ -147,4 +178,6 @@ def recruitment_delayed(
         of("adults", "adult_mortality", adult_mortality),
         maturation,
         noise=noise,
+        drivers=drivers,
+        events=events,
     )

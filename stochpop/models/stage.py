@@ -3,6 +3,7 @@
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.parameters import Number, NumberOrFunction, parameter
 from stochpop.models.base import Model, mark_no_delay
+from stochpop.models.description import Compartment, Description, Structure
 
 
 class StageModel(Model):
@@ -17,6 +18,8 @@ class StageModel(Model):
         adult_mortality: Deaths per adult per unit of time.
         maturation: The age of adulthood. With 0 there are no juveniles and no delay.
         noise: A term such as `Brownian(sigma=0.2)`, or a sum of terms.
+        drivers: Names with their drivers, from `sp.drivers`, which rates read from `now`.
+        events: A list of harvests, releases and ceilings.
     """
 
     fertility: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
@@ -27,3 +30,16 @@ class StageModel(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.maturation = mark_no_delay(self.maturation)
+
+    def _lower(self) -> Description:
+        juveniles = Compartment(
+            "juveniles",
+            Structure.TIMED,
+            self.juvenile_mortality,
+            duration=self.maturation,
+            becomes={"adults": None},
+            timing=("maturation",),
+        )
+        births = {"juveniles": self.fertility}
+        adults = Compartment("adults", Structure.MIXED, self.adult_mortality, births)
+        return Description((juveniles, adults), ("juveniles", "adults"))

@@ -1,21 +1,49 @@
 """Where a run starts."""
 
 import dataclasses
-from typing import Any, TypeAlias
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from stochpop.core.checks import FINITE, NON_NEGATIVE, as_fixed, check_length
+from stochpop.core.checks import FINITE, NON_NEGATIVE, as_fixed, as_increasing, check_length
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import Checked, Number, NumberOrFunction, fixed_series, parameter
+from stochpop.core.parameters import (
+    Checked,
+    Declaration,
+    Number,
+    NumberOrFunction,
+    convert_entries,
+    fixed_series,
+    parameter,
+)
 from stochpop.core.tracing import replace
 
 Series = Float[Array, " n"] | None
 
 
-class Start(Checked):
-    """The population at one time: its totals, its density by age, or its classes.
+_SIZES = Declaration(NON_NEGATIVE, dimensions=(0, 1))
+
+
+class AnyStart(Checked):
+    """What a run can start from."""
+
+    time: eqx.AbstractVar[float]
+
+
+def _as_edges(ages: ArrayLike | None) -> tuple[float, ...] | None:
+    if ages is None:
+        return None
+    is_open = np.ndim(ages) == 1 and len(ages) > 1 and np.asarray(ages)[-1] == math.inf  # type: ignore[arg-type]
+    closed = as_increasing("ages", np.asarray(ages)[:-1] if is_open else ages, NON_NEGATIVE)
+    return (*closed.tolist(), *[math.inf] * bool(is_open))
+
+
+class Start(AnyStart):
+    """The population at one time: its stages, its ages, or its classes.
 
     Args:
         juveniles: Their number, spread evenly over the ages below maturation.
@@ -27,6 +55,11 @@ class Start(Checked):
         classes: For a `ClassModel`, the number in each class.
         past_total: For a `ClassModel` with memory, the total at all earlier times. By default
             it is the total at the start.
+        stages: Names with their numbers; other stages are empty. A timed stage is spread evenly
+            over its development, unless it has a list: the numbers in equal parts of the stage,
+            from its beginning to its end.
+        ages, numbers: The edges of age groups, and the number in each, spread evenly within it.
+            There is one more edge than there are groups, and the last may be `math.inf`.
     """
 
     juveniles: Number = parameter(NON_NEGATIVE, default=None)
@@ -39,19 +72,54 @@ class Start(Checked):
     classes: Series = parameter(NON_NEGATIVE, dimensions=(1,), default=None)
     past_total: Number = parameter(NON_NEGATIVE, default=None)
 
+    stages: Mapping[str, Number] | None = eqx.field(
+        default=None,
+        kw_only=True,
+        metadata={"named": True, "entries": _SIZES},
+        converter=lambda stages: convert_entries("stages", stages, _SIZES, '{"adults": 50}'),
+    )
+    ages: tuple[float, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_as_edges
+    )
+    numbers: Series = eqx.field(
+        default=None,
+        kw_only=True,
+        metadata={"declared": Declaration(NON_NEGATIVE, dimensions=(1,))},
+    )
+
     def __check_init__(self) -> None:
-        forms = ({"juveniles", "adults"}, {"density", "newborns"}, {"classes", "past_total"})
+        if (self.ages is None) != (self.numbers is None):
+            raise InputError(
+                "ages and numbers go together; give the edges and the groups' numbers."
+            )
+        if (
+            self.ages is not None
+            and self.numbers is not None
+            and len(self.ages) != len(self.numbers) + 1
+        ):
+            raise InputError(
+                f"ages has {len(self.ages)} edges for {len(self.numbers)} groups; give "
+                f"{len(self.numbers) + 1}, the last being where the oldest group ends, or inf."
+            )
+        forms = (
+            {"juveniles", "adults"},
+            {"density", "newborns"},
+            {"classes", "past_total"},
+            {"stages"},
+            {"numbers"},
+        )
         given = _given(self)
         if not (set(given) - {"past_total"} and any(form >= set(given) for form in forms)):
             raise InputError(
                 f"the start has {' and '.join(given) or 'nothing'}; "
-                "give juveniles and adults, or a density and newborns, or classes."
+                "give juveniles and adults, or a density and newborns, or classes, or stages, "
+                "or ages and numbers."
             )
         if not (self.density is None or callable(self.density)):
             raise InputError(f"density = {self.density} is not valid; give a function of age.")
 
 
-class History(Checked):
+class History(AnyStart):
     """Past counts or births, straight between their times. The run starts at the last.
 
     The past is taken to have had no noise.
@@ -90,9 +158,6 @@ class History(Checked):
         return replace(self, times=tuple(before))
 
 
-AnyStart: TypeAlias = Start | History
-
-
 def check_start(start: Start | History, model: Any, usable: set[str], example: str) -> None:
     """Refuse a start that this kind of model would have to ignore or guess at."""
     if unusable := [
@@ -111,5 +176,5 @@ def totals_of(start: Start) -> tuple[Number, Number]:
 
 
 def _given(start: Start | History) -> list[str]:
-    fields = (field.name for field in dataclasses.fields(start) if "declared" in field.metadata)
+    fields = (field.name for field in dataclasses.fields(start) if not field.metadata.get("static"))
     return [name for name in fields if getattr(start, name) is not None]

@@ -1,27 +1,28 @@
 """What all noise shares: terms add, and each multiplies the population by a factor a step."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import Limit, check_kind
-from stochpop.core.errors import check_choice
+from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
+from stochpop.core.names import Names, as_names
 from stochpop.core.parameters import Checked
 from stochpop.noise.generator import MOST_PATHS, Stream
-
-STAGES = ("all", "juveniles", "adults")
 
 # What a term drew for one step, before the state of the population scales it.
 Shock = Any
 
 
-def _checked_stage(stage: str) -> str:
-    check_choice("on", stage, STAGES)
-    return stage
+def _as_stages(stages: str | Sequence[str]) -> Names:
+    """A model checks that it has them."""
+    if (names := as_names("on", stages)) == "recruits":
+        raise InputError("on = 'recruits' is not valid; use sp.GammaRecruitment, or name a stage.")
+    return "all" if names == "total" else names
 
 
 class Noise(Checked):
@@ -45,7 +46,7 @@ class Term(Noise):
 
     # Names the term's random stream, so changing it changes every seeded result.
     kind: ClassVar[str]
-    on: str = eqx.field(static=True, default="all", kw_only=True, converter=_checked_stage)
+    on: Names = eqx.field(static=True, default="all", kw_only=True, converter=_as_stages)
 
     @property
     def terms(self) -> tuple["Term", ...]:

@@ -24,7 +24,7 @@ class Brownian(Term):
 
     Args:
         sigma: σ, per square root of time. A number, or a function of `now`.
-        on: "all", "juveniles" or "adults".
+        on: A stage or a list of stages, which then share the same draws. By default all.
     """
 
     sigma: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))

@@ -26,7 +26,7 @@ class NoisePath(Term):
     Args:
         times: Increasing times that cover the run.
         values: Z at those times: one row for all paths, or one row for each path.
-        on: "all", "juveniles" or "adults".
+        on: A stage or a list of stages, which then share the same draws. By default all.
         intensity: γ, a number or a function of `now`.
         variance: Z's quadratic variation per unit of time, for Itô's correction. Leave it 0 for
             measurements, and set it to 1 if the values sample a standard Brownian motion.

@@ -37,7 +37,7 @@ class Poisson(Term):
         rate: Events per unit of time. It has no pathwise gradient, and asking for one is refused.
         jump: The relative change, above -1. A number, a function of `now`, or one of
             `sp.distributions`, drawn anew for each event.
-        on: "all", "juveniles" or "adults".
+        on: A stage or a list of stages, which then share the same draws. By default all.
         intensity: A number or a function of `now` that scales every jump.
     """
 

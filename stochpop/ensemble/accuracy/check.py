@@ -232,7 +232,7 @@ def chosen_step(
     span = until - start.time
     first = next(_round_steps(span / _FIRST_STEPS if span > 0 else 1.0, 0))
     with assigned(held_warnings, []):
-        solver = prepare(model, start, [until], model.longest_step(first), 1, dtype).solver
+        solver = prepare(model, start, [until], first, 1, dtype).solver
     if is_traced(solver) or is_compiling():
         raise InputError(
             f"dt = {dt!r} cannot be chosen under jit, vmap or grad; make the call once outside "

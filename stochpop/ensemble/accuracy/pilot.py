@@ -17,7 +17,7 @@ from stochpop.core.parameters import PerPath, PerPoint
 from stochpop.core.precision import precision
 from stochpop.ensemble.parallel.workers import in_order
 from stochpop.ensemble.record import Record
-from stochpop.models.base import Model
+from stochpop.models.base import Model, describe
 from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import Stream, as_key
 from stochpop.solvers.base import Solver
@@ -111,7 +111,7 @@ class Pilot:
         places = (times - self.start.time) / self.solver.grid.dt
         nodes = np.unique(np.r_[0, places.round()].clip(0, steps).astype(int))
         with np.errstate(all="ignore"):  # a path that fails is the run's to report
-            for name in self.solver.model.sizes:
+            for name in describe(self.model).sizes:
                 pair = [np.maximum(each[name], floor) for each in tracks]
                 windows = [slice(end // 2 + 1, end + 1) for end in ends or [steps]]
                 gaps = np.array([_gaps(pair, tracks[1]["total"], it) for it in windows])

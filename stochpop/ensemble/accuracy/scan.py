@@ -20,7 +20,7 @@ from stochpop.core.naming import label_draws
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import Program, trace_rates
 from stochpop.ensemble.accuracy.pilot import Track, at_swept_values
-from stochpop.models.base import Model
+from stochpop.models.base import Model, describe
 from stochpop.noise.distributions import draw_per_path
 from stochpop.noise.generator import Stream, as_key
 from stochpop.solvers.base import Solver
@@ -89,7 +89,10 @@ class Scan:
         rows = np.minimum((times - self.start) / self.solver.grid.dt, nodes - 1).astype(int)
         now = {name: it[rows, np.arange(len(rows)) % paths] for name, it in self.track.items()}
         # The golden ratio spreads the ages evenly at every time.
-        now |= {"time": times, "age": self.model.oldest * (shares * len(rows) * 0.618034 % 1)}
+        now |= {
+            "time": times,
+            "age": describe(self.model).max_age * (shares * len(rows) * 0.618034 % 1),
+        }
         for name, rate in self._rates.items():
             if not looks_up(rate):
                 continue
@@ -122,7 +125,11 @@ class Scan:
         steps = min(int((self.until - self.start) / dt + _INSIDE), _POINTS // _FEWEST_A_STEP)
         if "time" not in rate.reads or not steps:
             return NOTHING
-        ages = self.model.oldest * (np.arange(_AGES) + 0.5) / _AGES if "age" in rate.reads else [0]
+        ages = (
+            describe(self.model).max_age * (np.arange(_AGES) + 0.5) / _AGES
+            if "age" in rate.reads
+            else [0]
+        )
         levels = len(self._sizes["total"]) if set(rate.reads) & set(self._sizes) else 1
         count = max(_POINTS // (steps * len(ages) * levels), _FEWEST_A_STEP)
         seen = (_INSIDE, 1 - _INSIDE) if name in self.solver.read_at_nodes else (0.5, 0.5)
@@ -133,7 +140,7 @@ class Scan:
         return _miss(name, "time", values[..., :2].mean(-1), values[..., 2:].mean(-1), dt)
 
     def _in_age(self, name: str, rate: Program, dt: float) -> Miss:
-        cells = min(int(self.model.oldest / dt), _AGE_POINTS)
+        cells = min(int(describe(self.model).max_age / dt), _AGE_POINTS)
         if "age" not in rate.reads or rate.integral is not None or not cells:
             return NOTHING
         count = max(_AGE_POINTS // cells, 4 * _FEWEST_A_STEP)

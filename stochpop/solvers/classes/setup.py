@@ -7,7 +7,7 @@ from stochpop.models.classes import ClassModel
 from stochpop.models.starts import History, Start, check_start
 from stochpop.solvers.base import Solver
 from stochpop.solvers.classes.memory import memory_for
-from stochpop.solvers.classes.stepper import ClassSolver, shape_of
+from stochpop.solvers.classes.stepper import ClassSolver
 
 
 def set_up(model: ClassModel, start: Start | History, grid: Grid) -> tuple[Solver, list[Limit]]:
@@ -16,7 +16,7 @@ def set_up(model: ClassModel, start: Start | History, grid: Grid) -> tuple[Solve
     assert isinstance(start, Start)
     check_length("classes", start.classes, model.classes, "class of the model")
     for name in ("fertility", "mortality", "progression"):
-        shape, wanted = shape_of(getattr(model, name)), model.classes - (name == "progression")
+        shape, wanted = getattr(model, name).shape, model.classes - (name == "progression")
         if shape not in ((), (wanted,)):
             raise InputError(f"{name} returned {shape[0]} values; return one, or {wanted}.")
     memory = None if model.memory is None else memory_for(model.memory, grid)

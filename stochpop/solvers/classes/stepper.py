@@ -98,7 +98,7 @@ class ClassSolver(Walker):
     def _rates(self, now: Mapping[str, Array]) -> _Rates:
         def by_class(rate: Program, classes: int) -> Array:
             values = rate(now)
-            values = jnp.atleast_2d(values).T if shape_of(rate) else jnp.atleast_1d(values)
+            values = jnp.atleast_2d(values).T if rate.shape else jnp.atleast_1d(values)
             return jnp.broadcast_to(values, (classes, values.shape[-1]))
 
         model = self.model
@@ -125,8 +125,3 @@ def _exponential(rates: _Rates, duration: Any, classes: ByClass, terms: int) -> 
         scale = 1 + duration / order * shift * scale
     # Undoing the shift by its own series, not by exp, leaves an equilibrium exactly in place.
     return series / scale
-
-
-def shape_of(rate: Any) -> tuple[int, ...]:
-    """Of what a rate returns: one number, or one for each class."""
-    return rate.code.jaxpr.outvars[0].aval.shape if isinstance(rate, Program) else ()

@@ -1,0 +1,40 @@
+"""A size that a population cannot pass."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stochpop.core.checks import NON_NEGATIVE
+from stochpop.core.names import Names
+from stochpop.core.parameters import NumberOrFunction, parameter
+from stochpop.events.base import Effect, Event, event_times, stage_names
+
+
+class Ceiling(Event):
+    """Removes those above a size, from the stages named alike. They are not a yield.
+
+    Args:
+        size: A number, or a function of `now`.
+        of: A stage or a list of stages, whose sum is held down. By default all.
+        times: When. By default it holds throughout, and is applied after every step.
+        every, until: To repeat the times with this period, and when to stop.
+    """
+
+    size: NumberOrFunction = parameter(NON_NEGATIVE, arguments=("now",))
+    of: Names = stage_names("of")
+    times: tuple[float, ...] | None = event_times(None)
+    kind: ClassVar[str] = "ceiling"
+
+    @property
+    def _targets(self) -> Names:
+        return self.of
+
+    def _effect(self, now: Mapping[str, Array], stock: Array) -> Effect:
+        size = self.size(now)
+        kept = jnp.where(stock > size, size / jnp.where(stock > size, stock, 1), 1)
+        return Effect(kept=jnp.where(size >= 0, kept, jnp.nan))
+
+    def _when_rare(self) -> None:
+        return None
