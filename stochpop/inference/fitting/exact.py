@@ -13,7 +13,8 @@ Mask = Bool[np.ndarray, " free"]
 
 _NEGLIGIBLE = 1e-3  # a gain in log-likelihood, or a gradient, that changes no conclusion
 _STALLED = 0.1  # a gradient at which BFGS has given up, rather than arrived
-_BFGS_RUNS = 6
+_BFGS_RUNS = 6  # each forgets the curvature that misled the one before
+_PENALTY = 1e3  # times the best value: far worse than any point worth a look
 _FIRST_STEP, _LAST_STEP = 0.25, 1e-6  # of the compass search, on the scale of the coordinates
 _MOST_MOVES = 200
 _ONE_SIGMA = 0.5  # the fall in log-likelihood at one standard error
@@ -51,7 +52,7 @@ def maximise(objective: Objective, point: Point, moving: Mask) -> tuple[Point, f
 def hessian_at(objective: Objective, point: Point, step: float) -> Float[np.ndarray, "free free"]:
     """A coordinate with jumps gets only the curvature that its values suggest on the whole."""
     hessian = np.zeros((len(point), len(point)))
-    for index in np.flatnonzero(objective.smooth):
+    for index in np.flatnonzero(objective.smooth).tolist():
         shift = step * np.eye(len(point))[index]
         above, below = (objective.gradient(point + sign * shift)[1] for sign in (1, -1))
         hessian[index] = (above - below) * objective.smooth / (2 * step)
@@ -79,7 +80,7 @@ def _bfgs(objective: Objective, point: Point, moving: Mask) -> tuple[Point, floa
         if value > highest:
             best, highest = trial, value
         # A finite penalty makes the line search step back, where infinity would end it.
-        return -max(value, highest - 1e3 * (1 + abs(highest))), -gradient[moving]
+        return -max(value, highest - _PENALTY * (1 + abs(highest))), -gradient[moving]
 
     options = {"gtol": _NEGLIGIBLE, "maxiter": 50 + 20 * moving.sum()}
     for run in range(_BFGS_RUNS if moving.any() and highest > -np.inf else 0):

@@ -22,7 +22,7 @@ NOISIEST = 3.0  # a standard deviation of one filter's log-likelihood that blurs
 _WIDEST = 0.5  # the longest axis of a design; beyond it no quadratic is to be trusted
 _FLATTEST = 2.5  # the standard error given to a direction with no curvature
 _ROUNDS = 14  # of Newton steps, of which a good start needs about 3
-_SWEEPS = 8
+_SWEEPS = 8  # over the other parameters at a point of a profile, of which one is usual
 # Differences of the gradient. The first is not upset by kinks; the others resolve a narrow ridge.
 _HESSIAN_STEPS = (1e-4, 1e-6, 1e-8)
 # These three are twice the gain in log-likelihood that a Newton step promises.
@@ -30,6 +30,10 @@ _AT_REST_EXACTLY, _AT_REST, _FAR = 0.1, 0.25, 3.0
 _STEADY = 1.5  # the factor within which a design's axes repeat once it has settled
 _PRECISE = 0.12  # the relative error of a curvature, and so twice that of a standard error
 _CENTRAL = 8  # evaluations at the centre of a design, which measure the noise
+_SHELL = (0.6, 1.2)  # of a design's radius; several distances tell its level from its curvature
+_NEAR = 1.4  # radii within which the points of earlier designs are used again
+# The least curvatures that a Newton step and the next design assume, so that neither runs away.
+_STEP_FLOOR, _DESIGN_FLOOR = 0.5, 0.25
 _MOST_FAILED = 0.1  # the share of a design that may overflow before it is shrunk
 
 
@@ -96,6 +100,7 @@ def best_with_one_held(
             if curvature > 4:  # the probes were too far out for a parabola, so look again
                 axis /= np.sqrt(curvature)
                 gains = np.inf
+        # Stop at a gain of one standard error, beyond what noise alone would seem to give.
         if gains < 0.5 + 0.3 * len(axes) * (optimum.noise / reach) ** 2:
             break
     return point, float(objective.values([point] * optimum.repeats).mean())
@@ -119,7 +124,7 @@ def _by_quadratics(
         # In standard errors: far enough for the fall to stand out from the noise.
         radius = np.sqrt(max(free, 2.5) * np.clip(1.3 * noise, 1, 6))
         design = random.normal(size=(pairs, free))
-        design *= radius * random.uniform(0.6, 1.2, (pairs, 1)) / _lengths(design)[:, None]
+        design *= radius * random.uniform(*_SHELL, (pairs, 1)) / _lengths(design)[:, None]
         design = point + np.vstack([design, -design]) @ basis.T
         seen = np.vstack([seen, [point] * _CENTRAL, design])
         values = np.concatenate([values, central, objective.values(design)])
@@ -128,10 +133,10 @@ def _by_quadratics(
             basis /= 2
             continue
         local = np.linalg.solve(basis, (seen - point).T).T
-        near = (_lengths(local) < 1.4 * radius) & np.isfinite(values)
+        near = (_lengths(local) < _NEAR * radius) & np.isfinite(values)
         level, gradient, information, uncertainty = _quadratic(local[near], values[near])
         curvatures, turn = np.linalg.eigh(information)
-        step = turn / np.maximum(curvatures, 0.5) @ turn.T @ gradient
+        step = turn / np.maximum(curvatures, _STEP_FLOOR) @ turn.T @ gradient
         step *= min(1, radius / max(np.linalg.norm(step), 1e-12))
         axes, shift = basis @ turn, basis @ step
         if step @ gradient > _FAR:  # far from the maximum, longer strides may pay
@@ -141,7 +146,7 @@ def _by_quadratics(
         point = point + shift
         lengths = _lengths(axes.T)
         covariance = axes / np.maximum(curvatures, (lengths / _FLATTEST) ** 2) @ axes.T
-        following = _axes(axes / np.maximum(curvatures, 0.25) @ axes.T)
+        following = _axes(axes / np.maximum(curvatures, _DESIGN_FLOOR) @ axes.T)
         change = np.linalg.svd(np.linalg.solve(basis, following), compute_uv=False)
         settled = (
             step @ gradient < _AT_REST and 1 / _STEADY < change.min() <= change.max() < _STEADY

@@ -105,10 +105,8 @@ class Search:
 
     def _from_guess(self, objective: Objective, best: Attempt | None) -> Attempt:
         """The first attempt or, if the guess may have misled it, the best of some from afar."""
-        if best and best.optimum.converged:
-            moved = np.abs(best.optimum.point - objective.origin) > _FAR
-            if not (moved | (np.diag(best.optimum.covariance) > 1)).any():
-                return best
+        if best and not _may_be_misled(best):
+            return best
         with objective.spare_runs():
             leads = [
                 self._follow_scans(objective, centre, self._scan(objective, centre))
@@ -198,6 +196,21 @@ class Search:
         ]
         self._attempts += 1
         return self._attempt(Objective(task, self._attempts - 1), np.array(origin))
+
+
+def _may_be_misled(attempt: Attempt) -> bool:
+    objective, optimum = attempt.objective, attempt.optimum
+    moved = optimum.point - objective.origin
+    doubtful = (np.abs(moved) > _FAR) | (np.diag(optimum.covariance) > 1)
+    if not objective.exact and optimum.noise <= NOISIEST:
+        # One of two sources of scatter often goes to 0, and looking far afield with a filter
+        # costs more than the fit. The scans through the optimum still check such a parameter.
+        scatter = [
+            each.low == 0 and (each.parts[0] == "observation" or each.parts[1] == "noise")
+            for each in objective.task.coordinates
+        ]
+        doubtful &= ~((moved < 0) & scatter)
+    return not optimum.converged or bool(doubtful.any())
 
 
 def _far_and_wide(objective: Objective) -> list[Level]:
