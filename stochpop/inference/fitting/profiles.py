@@ -23,6 +23,7 @@ _HIGH = 1.0  # a fall that is well inside the interval
 # the ends of an interval by a tenth of its reach at this standard error.
 _WIDE = 0.12
 _INFLATED = 3.0  # by the other parameters: the mark of a ridge
+_OVERSIZED = 10  # times the estimate: a guess whose unit makes the scale linear there
 _DRAGGED = 4  # standard errors by which another's profile moves a parameter that needs its own
 _MOVED = 6  # standard errors, were the others known, across which a parameter is part of a ridge
 _STRIDE = 1.1  # standard errors between points, so that two on each side reach the interval's end
@@ -109,8 +110,7 @@ def profile_doubtful(
     errors = np.sqrt(np.diag(optimum.covariance))
     inflation = errors * np.sqrt(np.diag(np.linalg.inv(optimum.covariance)))
     doubtful = (errors > _WIDE) | (inflation > _INFLATED)
-    # Beside a measured unit, an error no longer tells whether it is a large share of the value.
-    doubtful |= [each.name in objective.task.units for each in objective.task.coordinates]
+    doubtful |= list(map(_hides_error, objective.task.coordinates, optimum.point, errors))
     doubtful |= not objective.smooth.all()
     waiting, profiles = {*asked, *np.flatnonzero(doubtful & np.isfinite(optimum.value))}, {}
     while waiting:
@@ -127,6 +127,14 @@ def profile_doubtful(
         if not all(low <= found._coordinate.value(point[index]) <= high for point, _ in leads):
             profiles[index] = trace_profile(objective, optimum, index, tick, leads=leads)
     return profiles
+
+
+def _hides_error(coordinate: Coordinate, position: float, error: float) -> bool:
+    """Whether a large unit makes an error look small that may be a large share of the value."""
+    value = abs(coordinate.value(position))
+    oversized = coordinate.is_unbounded and abs(coordinate.guess) > _OVERSIZED * value
+    wide = oversized and error * coordinate.unit > _WIDE * value
+    return bool(wide) or coordinate.measured_unit is not None
 
 
 def trace_profile(
