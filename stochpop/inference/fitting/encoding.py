@@ -11,7 +11,7 @@ import numpy as np
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import PerPath, convert
 from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
-from stochpop.models import formulas, kernels, laws, named
+from stochpop.models import formulas, kernels, laws, life_cycle, named
 from stochpop.models.age import AgeModel
 from stochpop.models.base import NoDelay
 from stochpop.models.classes import ByClass, ClassModel
@@ -58,6 +58,8 @@ STORED_TYPES: dict[str, type] = {
     "laws.Siler": laws.Siler,
     "laws.Survivorship": laws.Survivorship,
     "laws.Weibull": laws.Weibull,
+    "life_cycle.LifeCycle": life_cycle.LifeCycle,
+    "life_cycle.Stage": life_cycle.Stage,
     "named.Eaten": named.Eaten,
     "named.Fed": named.Fed,
     "named.Ricker": named.Ricker,
