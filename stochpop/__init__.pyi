@@ -37,6 +37,7 @@ from .io.results import load_results as load_results
 from .io.tables.censuses import read_counts as read_counts
 from .io.tables.schedules import read_deaths as read_deaths
 from .io.tables.schedules import read_life_table as read_life_table
+from .io.tables.series import read_series as read_series
 from .models import kernels as kernels
 from .models import laws as laws
 from .models.age import AgeModel as AgeModel

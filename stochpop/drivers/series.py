@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from stochpop.core.calendar import as_clock
 from stochpop.core.checks import FINITE, check_length
 from stochpop.core.errors import InputError, check_choice
 from stochpop.core.grid import Grid
@@ -51,11 +52,14 @@ class Series(Driver):
         values: One for each time.
         between: "linear" goes straight from each value to the next. "steps" holds each value
             until the next time.
+        clock: What the times count, such as "days since 2020-04-03", if they stand for dates.
+            Counts and other series on another clock are then refused.
     """
 
     times: tuple[float, ...] = fixed_series("times")
     values: Float[Array, " times"] = parameter(FINITE, dimensions=(1,))
     between: str = eqx.field(static=True, default="linear")
+    clock: str | None = eqx.field(static=True, default=None, kw_only=True, converter=as_clock)
     _is_random: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
@@ -65,7 +69,8 @@ class Series(Driver):
             raise InputError(f"times = {list(self.times)} is not a series; give at least two.")
 
     def __repr__(self) -> str:
-        return f"Series(times={show(self.times)}, values={show(self.values)}, {self.between})"
+        how = self.between if self.clock is None else f"{self.between}, {self.clock}"
+        return f"Series(times={show(self.times)}, values={show(self.values)}, {how})"
 
     @property
     def _span(self) -> tuple[float, float]:

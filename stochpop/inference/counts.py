@@ -1,16 +1,23 @@
 """Censuses of one population or of several replicates."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochpop.core.checks import check_length
+from stochpop.core.calendar import Dated, as_clock
+from stochpop.core.checks import check_kind, check_length
 from stochpop.core.errors import InputError
+from stochpop.core.names import as_names, check_name, joined, listed
+from stochpop.core.printing import printable
 from stochpop.inference.columns import Vector, as_vector, refuse_first, rows_between
 
-SIZES = ("adults", "juveniles", "total")
+SIZES = ("adults", "juveniles", "total")  # those with arguments of their own
+
+Counted: TypeAlias = str | tuple[str, ...]  # a stage, or several: "young + mature" or a tuple
+Entry = TypeVar("Entry")
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -19,8 +26,12 @@ class Counts:
 
     Args:
         times: When each count was made, in any order and at any spacing.
-        adults, juveniles, total: What was counted; at least one. NaN or None is a missing count.
+        adults, juveniles, total: What was counted. NaN or None is a missing count.
         replicate: For several populations, a label for each row: all numbers or all text.
+        stages: The counts of stages of any name, as in `{"larvae": [40, 31]}`. A count of several
+            stages together is named like "young + mature".
+        clock: What the times count, such as "days since 2020-04-03", if they stand for dates.
+            A model whose series are on another clock is then refused.
     """
 
     times: Vector
@@ -28,6 +39,9 @@ class Counts:
     juveniles: Vector | None
     total: Vector | None
     replicate: np.ndarray | None
+    clock: str | None = None
+    # The stages without a field. Held apart, so that `dataclasses.replace` gives none twice.
+    _others: Mapping[str, Vector] | None = None
 
     def __init__(
         self,
@@ -36,15 +50,19 @@ class Counts:
         juveniles: ArrayLike | None = None,
         total: ArrayLike | None = None,
         replicate: ArrayLike | None = None,
+        *,
+        stages: Mapping[Counted, ArrayLike] | Mapping[str, ArrayLike] | None = None,
+        clock: str | Dated | None = None,
+        _others: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         times = as_vector("times", times)
-        given = dict(zip(SIZES, (adults, juveniles, total), strict=True))
-        counts = {name: as_vector(name, v) for name, v in given.items() if v is not None}
+        stages = _others if stages is None else stages
+        given = by_counted(stages, adults=adults, juveniles=juveniles, total=total)
+        counts = {name: as_vector(name, values) for name, values in given.items()}
         if not counts:
-            raise InputError("Counts has no counts; give adults, juveniles or total.")
+            raise InputError("Counts has no counts; give adults, juveniles, total or stages.")
         labels = None if replicate is None else _as_labels(replicate)
-        columns = {"times": times, **counts, "replicate": labels}
-        for name, values in columns.items():
+        for name, values in (counts | {"replicate": labels}).items():
             if values is not None:
                 check_length(name, values, len(times), "time")
         for name, values in counts.items():
@@ -52,12 +70,28 @@ class Counts:
             refuse_first(name, values, wrong, "give 0 or more, or NaN for a missing count")
         refuse_first("times", times, ~np.isfinite(times), "give a finite time or drop the row")
         order = _order_rows(times, labels)
-        for field in dataclasses.fields(self):
-            values = columns.get(field.name)
+
+        def kept(values: np.ndarray | None) -> np.ndarray | None:
             if values is not None:
                 values = values[order]
                 values.flags.writeable = False
-            object.__setattr__(self, field.name, values)
+            return values
+
+        own = {name: kept(counts.pop(name, None)) for name in SIZES}
+        others = {name: kept(values) for name, values in counts.items()}
+        vars(self).update(
+            own, times=kept(times), replicate=kept(labels), clock=as_clock(clock), _others=others
+        )
+
+    @property
+    def stages(self) -> dict[str, Vector]:
+        """Every count but the total, by name."""
+        named = {**(self._others or {}), "adults": self.adults, "juveniles": self.juveniles}
+        return {name: values for name, values in named.items() if values is not None}
+
+    @property
+    def _columns(self) -> dict[str, Vector]:
+        return self.stages | ({} if self.total is None else {"total": self.total})
 
     def split(self) -> dict[Hashable, "Counts"]:
         """Each population by its label, which is None if there are no replicates."""
@@ -66,22 +100,29 @@ class Counts:
         labels, firsts = np.unique(self.replicate, return_index=True)
         ends = [*firsts[1:], len(self)]
         return {
-            label: Counts(**self._rows(slice(first, end), "replicate"))
+            label: self._rows(slice(first, end), None)
             for label, first, end in zip(labels.tolist(), firsts, ends, strict=True)
         }
 
     def between(self, first: float | None = None, last: float | None = None) -> "Counts":
         """The rows from time `first` to time `last`, both included. None leaves an end open."""
-        return Counts(**self._rows(rows_between(self.times, first, last, "count lies", "times")))
+        rows = rows_between(self.times, first, last, "count lies", "times")
+        return self._rows(rows, self.replicate)
 
-    def _rows(self, rows: slice | np.ndarray, without: str = "") -> dict[str, np.ndarray]:
-        return {k: v[rows] for k, v in vars(self).items() if v is not None and k != without}
+    def _rows(self, rows: slice | np.ndarray, labels: np.ndarray | None) -> "Counts":
+        return Counts(
+            self.times[rows],
+            total=None if self.total is None else self.total[rows],
+            replicate=None if labels is None else labels[rows],
+            stages={name: values[rows] for name, values in self.stages.items()},
+            clock=self.clock,
+        )
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
-        counts = {name: v for name in SIZES if (v := getattr(self, name)) is not None}
+        counts = self._columns
         parts = [
             f"{len(self):,} row{'s' * (len(self) > 1)} of {' and '.join(counts)}",
             f"times {self.times.min():g} to {self.times.max():g}",
@@ -91,7 +132,30 @@ class Counts:
             parts.append(f"{populations:,} replicate{'s' * (populations > 1)}")
         if missing := sum(np.isnan(values).sum() for values in counts.values()):
             parts.append(f"{missing:,} missing")
-        return f"Counts({', '.join(parts)})"
+        return printable(f"Counts({', '.join(parts)})")
+
+
+def stages_in(counted: Counted) -> tuple[str, ...]:
+    """The stages that a count takes in."""
+    names = [it.strip() for it in counted.split("+")] if isinstance(counted, str) else counted
+    return listed(as_names("a count's name", names))
+
+
+def by_counted(
+    stages: Mapping[Counted, Entry] | Mapping[str, Entry] | None, **named: Entry | None
+) -> dict[str, Entry]:
+    """What was given in `stages` or by name, under the one spelling of each count."""
+    example = 'a dictionary by the names of stages, such as {"larvae": ...}'
+    check_kind("stages", stages, (Mapping, type(None)), example)
+    found = {name: entry for name, entry in named.items() if entry is not None}
+    for counted, entry in (stages or {}).items():
+        members = stages_in(counted)
+        for name in members:
+            check_name("stage", name)
+        if any(set(stages_in(other)) == set(members) for other in found):
+            raise InputError(f"the count of {joined(members)} is given twice; remove one.")
+        found[joined(members)] = entry
+    return found
 
 
 def _order_rows(times: Vector, labels: np.ndarray | None) -> np.ndarray:

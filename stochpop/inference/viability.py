@@ -20,7 +20,7 @@ from stochpop.core.checks import (
 from stochpop.core.errors import InputError
 from stochpop.core.printing import plain
 from stochpop.inference.columns import Intervals, Vector, as_vector, refuse_first, table_of
-from stochpop.inference.counts import Counts
+from stochpop.inference.counts import Counts, stages_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,7 +143,13 @@ def _size(census: Counts) -> Vector:
         )
     if census.total is not None:
         return census.total
-    return np.sum([each for each in (census.adults, census.juveniles) if each is not None], 0)
+    members = [name for counted in census.stages for name in stages_in(counted)]
+    if twice := [name for name in members if members.count(name) > 1]:
+        raise InputError(
+            f"{twice[0]} is in two of the counts, so they do not add up to a total; give the "
+            "times and one count."
+        )
+    return np.sum(list(census.stages.values()), 0)
 
 
 def _present(times: np.ndarray, counts: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """The layout of `fit.json`."""
 
-import dataclasses
 import json
 from collections.abc import Mapping
 
@@ -58,6 +57,7 @@ PROFILE = {
     "error": "error",
     "unfinished": "_unfinished",
 }
+_COUNTS = ("times", "adults", "juveniles", "total", "replicate")
 _BODY = ("settings", "summit", "terms", "filtered", "history", "unidentified", "profiles")
 
 
@@ -70,7 +70,7 @@ def fit_to_json(fit: FitRecord) -> bytes:
             named = parameters_of({name: task.tree[name]}).values()
             parts[name] = {"parameters": encode({".".join(it.parts): it.value for it in named})}
     settings = _keyed(task, SETTINGS)
-    settings["data"] = {it.name: getattr(task.data, it.name) for it in dataclasses.fields(Counts)}
+    settings["data"] = _counts(task.data)
     settings["bounds"] = {name: tuple(map(float, pair)) for name, pair in task.bounds.items()}
     body = {
         "settings": settings,
@@ -92,7 +92,7 @@ def fit_from_json(saved: dict[str, Loaded], model: object, start: object) -> Fit
     body = decode(saved["fit"])
     refuse_unknown(body, _BODY, "the parts of a fit")
     settings = _attributes(body["settings"], SETTINGS, "the settings")
-    refuse_unknown(settings["data"], [it.name for it in dataclasses.fields(Counts)], "the counts")
+    refuse_unknown(settings["data"], (*_COUNTS, "stages", "clock"), "the counts")
     settings["data"] = Counts(**settings["data"])
     task = Task(**parts, **settings)
     profiles = [_profile(task, each) for each in body["profiles"]]
@@ -113,6 +113,12 @@ def fit_from_json(saved: dict[str, Loaded], model: object, start: object) -> Fit
                 "saved, so the file is damaged; fit and save again."
             )
     return record
+
+
+def _counts(data: Counts) -> dict[str, object]:
+    """Keys that release 0.1.0 did not have are written only if they hold something."""
+    later = {"stages": data._others, "clock": data.clock}
+    return {key: getattr(data, key) for key in _COUNTS} | {k: v for k, v in later.items() if v}
 
 
 def _part(name: str, saved: Loaded, own: object) -> Loaded:

@@ -2,9 +2,12 @@
 
 import datetime
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from stochpop.core.calendar import UNITS, Clock, Dated, as_clock, as_date
 from stochpop.core.errors import InputError, check_choice
 from stochpop.inference.columns import Vector
 from stochpop.io.tables.cells import MONTHS, text_of
@@ -14,48 +17,72 @@ from stochpop.io.tables.request import Name
 from stochpop.io.tables.table import Table
 
 _ORDERS = ("dmy", "mdy", "ymd")
-_DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+# Months without a day are counted whole.
+_FOR_MONTHS = {None: "calendar months", "months": "calendar months", "years": "calendar years"}
 
-_CLOCK = re.compile(
+_TIME_OF_DAY = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]m)? ?(z|utc|[-+]\d\d(?::?\d\d)?)?$"
 )
 
 
-def times_of(
-    table: Table, name: Name, order: str | None, unit: str | None, origin: object
-) -> Vector:
-    """Numbers as they are; dates as `unit`s since `origin`, by default days since the first.
+class Times(NamedTuple):
+    values: Vector
+    clock: Clock | None = None  # if they were written as dates
+    dates: Sequence[datetime.datetime] = ()
 
-    Months without a day are counted in whole months.
+
+def times_of(
+    table: Table,
+    name: Name,
+    order: str | None,
+    unit: str | None,
+    origin: object,
+    clock: str | Dated | None,
+) -> Times:
+    """Numbers as they are; dates on a `clock`, or as `unit`s since `origin`.
+
+    By default they are days since the first, or whole months if they have no day.
     """
-    for option, value, known in (("date_order", order, _ORDERS), ("time_unit", unit, _DAYS_IN)):
+    for option, value, known in (("date_order", order, _ORDERS), ("time_unit", unit, UNITS)):
         if value is not None:
             check_choice(option, value, known)
-    cells = table.cells[name]
+    if clock is not None and (unit is not None or origin is not None):
+        raise InputError("clock= sets the unit and the origin; leave out time_unit= and origin=.")
+    shared, cells = as_clock(clock), table.cells[name]
     table.refuse(name, list(map(table.is_missing, cells)), "is no time; fill it in or drop the row")
-    dated = any(option is not None for option in (order, unit, origin))
+    dated = any(option is not None for option in (order, unit, origin, shared))
     texts = [text_of(cell if (n := table.number(cell)) is None else n) for cell in cells]
-    if months := _months_of(texts, name, dated):
-        return _months_since(months, unit, origin)
-    if table.number(cells[0]) is not None and order is None:
+    if dates := _months_of(texts, name, dated):
+        unit = _FOR_MONTHS.get(unit, unit)
+    elif table.number(cells[0]) is not None and order is None:
         if all(_to_date(cell, "ymd") for cell in cells):
             raise table.refusal(name, 0, "looks like a date; give date_order='ymd'")
-        if unit is not None or origin is not None:
-            raise table.refusal(name, 0, "is not a date; leave out time_unit= and origin=")
+        if dated:
+            options = "clock=" if shared else "time_unit= and origin="
+            raise table.refusal(name, 0, f"is not a date; leave out {options}")
         tell_of_packed_dates(table, name, set(texts))
-        return table.numbers(name)
-    dates = unswapped(table, name, _dates_of(table, name, order))
+        return Times(table.numbers(name))
+    else:
+        dates = unswapped(table, name, _dates_of(table, name, order))
     zoned = [date.tzinfo is not None for date in dates]
     table.refuse(
         name, np.not_equal(zoned, zoned[0]), "differs in having a time zone; make all alike"
     )
-    return _since(dates, unit, origin)
-
-
-def _since(dates: list[datetime.datetime], unit: str | None, origin: object) -> Vector:
-    first = min(dates) if origin is None else _as_origin(origin, min(dates).tzinfo)
-    days = np.array([(date - first) / datetime.timedelta(days=1) for date in dates])
-    return days * 24 if unit == "hours" else days / _DAYS_IN[unit or "days"]
+    if shared is not None:
+        chosen = Clock.parse(shared)
+    elif clock is not None:
+        raise InputError(
+            "the times are dates, but those of clock= are plain numbers; in its place give the "
+            "date of their time 0 as origin=, and their time_unit=."
+        )
+    else:
+        chosen = Clock(unit or "days", min(dates) if origin is None else as_date("origin", origin))
+    if chosen.origin.tzinfo is not None and not zoned[0]:
+        raise InputError(
+            f"the origin {chosen.origin} has a time zone and the dates have none; give every "
+            "file an origin= without one."
+        )
+    return Times(chosen.times(dates), chosen, dates)
 
 
 def _months_of(texts: list[str], name: Name, dated: bool) -> list[datetime.datetime]:
@@ -78,14 +105,6 @@ def _months_of(texts: list[str], name: Name, dated: bool) -> list[datetime.datet
     # 2001-02, 2002-03 and so on are winters.
     winters = all((date.year + 1) % 100 == date.month for date in months)
     return [] if winters and len(years) > 1 else months
-
-
-def _months_since(months: list[datetime.datetime], unit: str | None, origin: object) -> Vector:
-    if unit not in (None, "months", "years"):
-        return _since(months, unit, origin)
-    first = min(months) if origin is None else _as_origin(origin, None)
-    whole = np.array([12 * (date.year - first.year) + date.month - first.month for date in months])
-    return (whole - (first.day - 1) / _DAYS_IN["months"]) / (12 if unit == "years" else 1)
 
 
 def _dates_of(table: Table, name: Name, order: str | None) -> list[datetime.datetime]:
@@ -123,7 +142,7 @@ def _to_date(cell: Cell, order: str) -> datetime.datetime | None:
     if isinstance(cell, datetime.datetime):
         return cell
     text, time = text_of(cell).lower(), "00:00"
-    if clock := _CLOCK.search(text):
+    if clock := _TIME_OF_DAY.search(text):
         hour, minutes, half, zone = clock.groups("")
         if half and not 1 <= int(hour) <= 12:
             return None
@@ -162,15 +181,3 @@ def _fields(parts: list[str], order: str) -> dict[str, str] | None:
     if named.keys() - {order.index("m")}:
         return None
     return {letter: str(named.get(place, parts[place])) for place, letter in enumerate(order)}
-
-
-def _as_origin(origin: object, zone: datetime.tzinfo | None) -> datetime.datetime:
-    try:
-        date = datetime.datetime.fromisoformat(re.sub(r"^\d{4}-\d\d$", r"\g<0>-01", str(origin)))
-    except ValueError:
-        raise InputError(
-            f"origin = {origin!r} is not valid; give a date as '2020-04-03'."
-        ) from None
-    if date.tzinfo is not None and zone is None:
-        raise InputError(f"origin = {origin!r} has a time zone and the dates have none; drop it.")
-    return date.replace(tzinfo=date.tzinfo or zone)

@@ -5,7 +5,6 @@ import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError, check_choice, warn
@@ -14,13 +13,13 @@ from stochpop.io.tables.frames import grid_of, is_frame
 from stochpop.io.tables.grids import grids_of
 from stochpop.io.tables.groups import join
 from stochpop.io.tables.labels import select
-from stochpop.io.tables.request import Options, Request, Source
+from stochpop.io.tables.request import Given, Options, Request, Source
 from stochpop.io.tables.table import Table
 from stochpop.io.text import read_bytes
 
 
 def open_table(
-    source: Source, request: Request, options: Mapping[str, Any], others: Sequence[str] = ()
+    source: Source, request: Request, options: Mapping[str, Given], others: Sequence[str] = ()
 ) -> contextlib.AbstractContextManager[Table]:
     """The table in a file or a frame. Refusals inside the block gain the name of the file.
 

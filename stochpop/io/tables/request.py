@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 Name: TypeAlias = str | int  # a column's name, or its position from 1
 Names: TypeAlias = Name | Sequence[Name]
+Given: TypeAlias = Any  # an option as the user wrote it, which is checked where it is used
 
 TABLE = "table"  # the column that says which of a file's tables a row is from
 VALUE = "value"  # the column of melted cells
@@ -90,7 +91,7 @@ class Request:
         return [name for names in list(self.numeric.values())[1:] for name in names]
 
     @property
-    def where(self) -> dict[Name, list[Any]]:
+    def where(self) -> dict[Name, list[object]]:
         chosen = (self.options.where or {}).items()
         return {column_names("where", name)[0]: listed(values) for name, values in chosen}
 
@@ -116,6 +117,6 @@ def column_names(argument: str, value: object, *, several: bool = False) -> list
     return names
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: Given) -> list[object]:
     several = isinstance(value, (list, tuple, set, range)) or np.ndim(value) == 1
     return list(value) if several else [value]

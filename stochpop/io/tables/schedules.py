@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +21,7 @@ from stochpop.io.tables.by_age import (
 )
 from stochpop.io.tables.individuals import cohort_in, tell_of_individuals
 from stochpop.io.tables.reading import open_table
-from stochpop.io.tables.request import Name, Names, Request, Source, column_names
+from stochpop.io.tables.request import Given, Name, Names, Request, Source, column_names
 from stochpop.models.age import AgeModel
 from stochpop.models.life_table import life_table
 
@@ -44,7 +43,7 @@ def read_life_table(
     deaths: Names | None = None,
     exposure: Names | None = None,
     births: Names | None = None,
-    **options: Any,
+    **options: Given,
 ) -> AgeModel:
     """Read a life table as an `AgeModel`. Ages may be written like 1-4 and 85+.
 
@@ -114,7 +113,7 @@ def read_deaths(
     alive: Names | None = None,
     widths: ArrayLike | None = None,
     died: Name | bool | None = None,
-    **options: Any,
+    **options: Given,
 ) -> Deaths:
     """Read deaths by age for `fit_mortality`. Ages may be written like 1-4 and 85+.
 
@@ -187,7 +186,7 @@ def read_deaths(
         return take(found, found.ages <= classes.ages[rows - 1])
 
 
-def _check_exposure(columns: dict[str, list[Name]], options: dict[str, Any]) -> None:
+def _check_exposure(columns: dict[str, list[Name]], options: dict[str, Given]) -> None:
     same = "exposure" in columns and columns["exposure"] == columns.get("deaths")
     if same and not options.get("files"):
         raise InputError(

@@ -1,0 +1,92 @@
+"""Clocks: how dates become a model's times. Users see one as text, "days since 2020-04-03"."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from stochpop.core.errors import InputError, check_choice
+
+_DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_MONTHS_IN = {"calendar months": 1, "calendar years": 12}
+UNITS = (*_DAYS_IN, *_MONTHS_IN)
+_DAY = datetime.timedelta(days=1)
+
+
+class Dated(Protocol):
+    """Counts or a series."""
+
+    @property
+    def clock(self) -> str | None: ...
+
+
+class Clock(NamedTuple):
+    unit: str
+    origin: datetime.datetime
+
+    @staticmethod
+    def parse(text: str) -> "Clock":
+        unit, since, origin = " ".join(text.split()).partition(" since ")
+        if not since:
+            raise InputError(f"clock = {text!r} is not valid; write 'days since 2020-04-03'.")
+        check_choice("the unit of clock", unit, UNITS)
+        return Clock(unit, as_date("the origin of clock", origin))
+
+    def __str__(self) -> str:
+        return f"{self.unit} since {written(self.origin)}"
+
+    def times(self, dates: Sequence[datetime.datetime]) -> Float[np.ndarray, " dates"]:
+        """An origin without a time zone is in that of the earliest date."""
+        origin = self.origin.replace(tzinfo=self.origin.tzinfo or min(dates).tzinfo)
+        if self.unit in _DAYS_IN:
+            days = np.array([(date - origin) / _DAY for date in dates])
+            return days * 24 if self.unit == "hours" else days / _DAYS_IN[self.unit]
+
+        def months(date: datetime.datetime) -> float:
+            date = date.astimezone(origin.tzinfo) if origin.tzinfo else date
+            whole = 12 * (date.year - origin.year) + date.month - origin.month
+            return whole + _days_into_month(date) / calendar.monthrange(date.year, date.month)[1]
+
+        begun = _days_into_month(origin) / _DAYS_IN["months"]
+        return (np.array(list(map(months, dates))) - begun) / _MONTHS_IN[self.unit]
+
+
+def as_clock(clock: str | Dated | None) -> str | None:
+    """A clock's text in its one spelling, from text or from what has a clock."""
+    text = getattr(clock, "clock", clock)
+    if not isinstance(text, str | None):
+        raise InputError(
+            f"clock = {clock!r} is not valid; give counts, a series, or 'days since 2020-04-03'."
+        )
+    return None if text is None else str(Clock.parse(text))
+
+
+def check_same_clock(clocks: Mapping[str, str | None]) -> None:
+    """The keys say whose each is. Times that were given as numbers suit any clock."""
+    known = [(owner, Clock.parse(text)) for owner, text in clocks.items() if text is not None]
+    for owner, clock in known[1:]:
+        first, wanted = known[0]
+        if clock != wanted:
+            raise InputError(
+                f"the times of {owner} are {clock}, but those of {first} are {wanted}; read "
+                f"{owner} with clock={str(wanted)!r}."
+            )
+
+
+def as_date(name: str, value: object) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(re.sub(r"^\d{4}-\d\d$", r"\g<0>-01", str(value)))
+    except ValueError:
+        raise InputError(f"{name} = {value!r} is not valid; give a date as '2020-04-03'.") from None
+
+
+def written(date: datetime.datetime) -> str:
+    return date.isoformat(" ").removesuffix(" 00:00:00")
+
+
+def _days_into_month(date: datetime.datetime) -> float:
+    return (date - date.replace(day=1, hour=0, minute=0, second=0, microsecond=0)) / _DAY
