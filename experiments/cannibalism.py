@@ -6,6 +6,7 @@ mean number of adults. Time is in days.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/cannibalism", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=10_000)
@@ -71,7 +73,7 @@ for predation, size, swing, *both in zip(
 ):
     risk, control = ("{:.4f} ({:.4f} to {:.4f})".format(*each) for each in both)
     print(
-        f"{predation:<11g}{size[0]:7,.1f} ± {size[1]:<6.1f}{swing[0]:.4f} ± {swing[1]:<8.4f}"
+        f"{predation:<11g}{size[0]:7,.1f} +/- {size[1]:<6.1f}{swing[0]:.4f} +/- {swing[1]:<8.4f}"
         f"{risk:<27}{control}"
     )
 

@@ -5,6 +5,7 @@ Without --data the counts are SIMULATED, so the true risk is known too. Time is 
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "--out", type=Path, default="results/counts_to_risk", help="folder for the figure"

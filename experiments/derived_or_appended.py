@@ -6,6 +6,7 @@ apart are the two for a poorly fed blowfly culture? Time is in days.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,13 +14,14 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "--out", type=Path, default="results/derived_or_appended", help="folder for the figure"
 )
 parser.add_argument("--paths", type=int, default=10_000)
 parser.add_argument("--dt", type=float, default=0.1, help="the step, in days")
-parser.add_argument("--points", type=int, default=25, help="how many values of σ")
+parser.add_argument("--points", type=int, default=25, help="how many values of sigma")
 args = parser.parse_args()
 
 flies = {
@@ -56,15 +58,15 @@ for name, model in models.items():
     risks[name] = np.array([risk_of(each) for each in varied])
     headline[name] = risk_of(model)
     print(f"With {name} noise")
-    print(f"  critical σ, above which a small population cannot recover: {critical[name]}")
+    print(f"  critical sigma, above which a small population cannot recover: {critical[name]}")
     print(
-        f"  chance of falling to {THRESHOLD} adults within a year at σ = {SIGMA}: "
+        f"  chance of falling to {THRESHOLD} adults within a year at sigma = {SIGMA}: "
         "{:.3g} (95%: {:.3g} to {:.3g})".format(*headline[name])
     )
 exact = critical["derived"].value
 print(
-    f"Appending the noise multiplies the critical σ by {critical['appended'].value / exact:.2f} "
-    f"± {critical['appended'].error / exact:.2f}"
+    "Appending the noise multiplies the critical sigma by "
+    f"{critical['appended'].value / exact:.2f} +/- {critical['appended'].error / exact:.2f}"
 )
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.9), sharex=True, layout="constrained")

@@ -6,6 +6,7 @@ equation, whose equilibrium and stability have closed forms to check against. Ti
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/memory", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=500)
@@ -68,7 +70,7 @@ print(
 print(f"It is unstable past a mean memory of {critical:.2f} years; exact {exact_critical:.2f}")
 print(f"With noise the long-run mean is {exact_mean:.1f} at every memory. Simulated:")
 for at in (0, 4, -1):
-    mean, swing = "{:.1f} ± {:.1f}".format(*means[at]), "{:.4f} ± {:.4f}".format(*swings[at])
+    mean, swing = "{:.1f} +/- {:.1f}".format(*means[at]), "{:.4f} +/- {:.4f}".format(*swings[at])
     print(f"  memory {memories[at]:g}: mean {mean}; standard deviation of log total {swing}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")

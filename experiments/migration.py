@@ -7,6 +7,7 @@ Time is in years.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/migration", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=2000)
@@ -82,7 +84,7 @@ rows = {
     for youngest, table in zip(youngest_ages, aged, strict=True)
 } | {"if age did not matter": (ageless.iloc[-1], ageless_exact)}
 for name, (last, exact) in rows.items():
-    print(f"  {name:<23}{last['mean']:8,.1f} ± {last['mean_error']:<6.1f}equations: {exact:,.1f}")
+    print(f"  {name:<23}{last['mean']:8,.1f} +/- {last['mean_error']:<6.1f}equations: {exact:,.1f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
 for index, style, colour in ((1, "-", "#08306b"), (4, "--", "#d55e00"), (7, ":", "0.2")):

@@ -6,6 +6,7 @@ Does the kind of noise still matter? Time is in days.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/nicholson", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=20_000)
@@ -43,7 +45,9 @@ for name, noise in noises.items():
     last = runs[name].summary("adults").iloc[-1]
     print(f"Under {name}")
     print(f"  growth rate when rare, per day: {sp.growth_rate(model)}")
-    print(f"  median adults on day {days[-1]}: {last['median']:,.0f} ± {last['median_error']:.0f}")
+    print(
+        f"  median adults on day {days[-1]}: {last['median']:,.0f} +/- {last['median_error']:.0f}"
+    )
     print(
         f"  chance of falling to {THRESHOLD} adults by then: {risk.probability[-1]:.4f} "
         f"(95%: {risk.lower[-1]:.4f} to {risk.upper[-1]:.4f})"

@@ -6,6 +6,7 @@ culture inside it safe? Time is in days.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "--out", type=Path, default="results/persistence_map", help="folder for the figure"
@@ -53,7 +55,7 @@ found, lower, upper = (
 print("The adult mortality per day above which a small population cannot recover")
 for at in np.linspace(0, args.points - 1, 4, dtype=int):
     print(
-        f"  σ = {sigmas[at]:.2f}: simulated {found[at]:.4f} (95%: {lower[at]:.4f} to "
+        f"  sigma = {sigmas[at]:.2f}: simulated {found[at]:.4f} (95%: {lower[at]:.4f} to "
         f"{upper[at]:.4f}); exact {exact_boundary(sigmas[at]):.4f}"
     )
 inside = mortalities < exact_boundary(sigmas)[:, None]

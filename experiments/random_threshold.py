@@ -6,6 +6,7 @@ mean lifetimes, since the mortality is 1.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "--out", type=Path, default="results/random_threshold", help="folder for the figure"
@@ -50,7 +52,7 @@ misprinted = 25 * (
 print("Expected births per unit of time")
 for at in (5, 15, 20):
     print(
-        f"  at time {times[at]:g}: {table['mean'][at]:.3f} ± {table.mean_error[at]:.3f}; "
+        f"  at time {times[at]:g}: {table['mean'][at]:.3f} +/- {table.mean_error[at]:.3f}; "
         f"exact {exact[at]:.3f}; with T fixed at its mean {at_mean[at]:.3f}"
     )
 distance = (table["mean"].iloc[-1] - misprinted[-1]) / table.mean_error.iloc[-1]

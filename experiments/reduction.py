@@ -6,6 +6,7 @@ Time is in days.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 
 import stochpop as sp
 
+sys.stdout.reconfigure(errors="backslashreplace")  # for a console that lacks some characters
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default="results/reduction", help="folder for the figure")
 parser.add_argument("--paths", type=int, default=200)
@@ -83,8 +85,8 @@ for name, by_path in gaps.items():
     slopes = np.polyfit(np.log(steps), np.log(by_path), 1)[0]
     orders[name] = slopes.mean()
     print(
-        f"  {name}: {means[0]:.2e} ± {errors[0]:.0e} and {means[-1]:.2e} ± {errors[-1]:.0e}; "
-        f"order {slopes.mean():.2f} ± {slopes.std(ddof=1) / np.sqrt(args.paths):.2f}"
+        f"  {name}: {means[0]:.2e} +/- {errors[0]:.0e} and {means[-1]:.2e} +/- {errors[-1]:.0e}; "
+        f"order {slopes.mean():.2f} +/- {slopes.std(ddof=1) / np.sqrt(args.paths):.2f}"
     )
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
