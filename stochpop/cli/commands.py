@@ -47,7 +47,7 @@ def _run_or_resume(options: Namespace, first: bool) -> Report | None:
         outcome = carry_out(experiment, folder, not options.quiet)
         if not first:
             return None
-        return _wrote(write_results(outcome, folder), outcome.text, outcome.headline)
+        return _wrote(write_results(outcome, folder), *outcome.report())
 
 
 def fit(options: Namespace) -> Report:
@@ -63,7 +63,7 @@ def fit(options: Namespace) -> Report:
         check_no_results(folder, options.overwrite)
         home = options.experiment.parent
         outcome = carry_out_fit(experiment, home, options.data, not options.quiet)
-        return _wrote(write_results(outcome, folder), outcome.text, outcome.headline)
+        return _wrote(write_results(outcome, folder), *outcome.report())
 
 
 def list_experiments(_: Namespace) -> Report:

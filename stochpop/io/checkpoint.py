@@ -21,6 +21,10 @@ from stochpop.io.overrides import values_by_key
 from stochpop.io.results import CHECKPOINT, check_no_results
 
 FORMAT = 1
+_DIGITS = 16  # of a data file's checksum: enough to tell files apart, and short enough to show
+# Tables whose order is that of the sums which a checkpoint keeps.
+_ORDERED = (("model", "stages"), ("sweep", "grid"), ("output", "age_groups"))
+_ORDER = "the order of"
 _RESTART = "add --restart to discard it, or choose another --out"
 
 
@@ -33,7 +37,13 @@ def resumable(
     It yields whether one was taken up. Only the first process of a cluster touches the folder.
     """
     interval, file = as_fixed("--checkpoint-every", interval, NON_NEGATIVE), folder / CHECKPOINT
-    settings = {key: repr(value) for key, value in values_by_key(tomllib.loads(experiment.text))}
+    tables = tomllib.loads(experiment.text)
+    settings = {key: repr(value) for key, value in values_by_key(tables)}
+    for outer, inner in _ORDERED:
+        if isinstance(table := tables.get(outer, {}).get(inner), dict):
+            settings[f"{_ORDER} {outer}.{inner}"] = repr(list(dict(values_by_key(table))))
+    checksums = experiment._files.checksums.items()
+    settings |= {f"the checksum of {name}": each[:_DIGITS] for name, each in checksums}
     with precision(experiment.settings.get("dtype")) as dtype:
         settings["dtype"] = repr(dtype.name)  # whose default is JAX's, and so can change
 
@@ -101,7 +111,10 @@ def _read(file: Path, settings: dict[str, str]) -> Message:
     if checksum != hashlib.sha256(body).hexdigest():
         raise InputError(f"{file} is damaged: its checksum does not match; {_RESTART}.")
     about, tallies = unpack(body)
-    saved: dict[str, str] = about["experiment"]
+    # Release 0.1.0 did not note the orders.
+    saved = {key: it for key, it in settings.items() if key.startswith(_ORDER)} | about[
+        "experiment"
+    ]
     for key in sorted(saved.keys() | settings.keys()):
         if (then := saved.get(key, "not given")) != (now := settings.get(key, "not given")):
             raise InputError(

@@ -22,11 +22,24 @@ from stochpop.core.checks import (
 from stochpop.core.errors import InputError
 from stochpop.core.printing import printable
 from stochpop.core.tracing import replace
+from stochpop.io.beside import FilesBeside
 from stochpop.io.overrides import overridden
 from stochpop.io.standard import standard_experiments
 from stochpop.io.text import read_text
 from stochpop.io.toml import Table, Value, parse_toml
-from stochpop.io.vocabulary import MODELS, NOISE, build, call, check_keys, check_table
+from stochpop.io.vocabulary import (
+    DRIVERS,
+    EVENTS,
+    MODELS,
+    NOISE,
+    VALUES,
+    Builder,
+    Kinds,
+    blaming,
+    call,
+    check_keys,
+    check_table,
+)
 from stochpop.models.age import AgeModel
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
@@ -37,7 +50,8 @@ _ROUNDING = 1e-9  # of a step, by which a stop may lie past the last whole one
 _SETTINGS = ("paths", "seed", "dt", "dtype")
 # The tasks read these.
 _TABLES = ("output", "extinction", "persistence", "sweep", "data", "observation", "fit")
-_KEYS = ["format", "title", "time_unit", "model", "noise", "start", "times", *_SETTINGS, *_TABLES]
+_PARTS = ("parameters", "model", "noise", "drivers", "events", "start")
+_KEYS = ["format", "title", "time_unit", *_PARTS, "times", *_SETTINGS, *_TABLES]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -55,6 +69,7 @@ class Experiment:
     time_unit: str
     tables: Table
     text: str
+    _files: FilesBeside = dataclasses.field(default_factory=FilesBeside)
 
     def __repr__(self) -> str:
         times = f"{len(self.times):,} from {self.times[0]:g} to {self.times[-1]:g} {self.time_unit}"
@@ -79,12 +94,15 @@ def read_experiment(path: str | os.PathLike[str], *, overrides: Sequence[str] = 
         )
     text = read_text(Path(path))
     try:
-        return parse_experiment(text, overrides)
+        return parse_experiment(text, overrides, Path(path).parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
+def parse_experiment(
+    text: str, overrides: Sequence[str] = (), home: Path | None = None
+) -> Experiment:
+    """`home` is the folder from which the paths of its data files lead."""
     text = overridden(text, overrides, _KEYS)
     file = parse_toml(text)
     check_format(file.get("format", 1), FORMAT)
@@ -92,7 +110,7 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
     for key in ("model", "start", "times"):
         if key not in file:
             raise InputError(f"{key} is missing; add it, and keep plain keys above all tables.")
-    for key in file.keys() & _TABLES:
+    for key in file.keys() & {"parameters", "drivers", *_TABLES}:
         check_table(key, file[key])
     labels = {key: file.get(key, "") for key in ("title", "time_unit")}
     for key, label in labels.items():
@@ -100,14 +118,16 @@ def parse_experiment(text: str, overrides: Sequence[str] = ()) -> Experiment:
         if "\0" in label:  # which NetCDF would refuse only when the results are written
             raise InputError(f"{key} = {label!r} holds a null character; remove it.")
 
-    model = build("model", file["model"], MODELS, noise=_noise(file.get("noise", [])))
+    builder = Builder(FilesBeside(home or Path()))
+    model, start = _model_and_start(builder, file)
     return Experiment(
         model=model,
-        start=read_start(file["start"], model),
-        times=read_series("times", file["times"]),
+        start=start,
+        times=read_times("times", file["times"]),
         settings={"seed": 0} | {key: file[key] for key in _SETTINGS if key in file},
         tables={key: file[key] for key in _TABLES if key in file},
         text=text,
+        _files=builder.files,
         **labels,
     )
 
@@ -134,7 +154,7 @@ class EvenSeries:
         return np.array([float(f"{value:.15g}") for value in values])
 
 
-def read_series(name: str, value: Value) -> Float[np.ndarray, " n"]:
+def read_times(name: str, value: Value) -> Float[np.ndarray, " n"]:
     """A list of increasing numbers, or a table of their start, stop, and step or count."""
     if isinstance(value, dict):
         return read_even_series(name, value).values()
@@ -162,19 +182,37 @@ def _even(
     return EvenSeries(start, stop, math.ceil((stop - start) / step - _ROUNDING) + 1, step)
 
 
-def _noise(tables: Value) -> Value:
-    if not isinstance(tables, list):
-        return build("noise", tables, NOISE)
-    terms = [build(f"noise[{i}]", table, NOISE) for i, table in enumerate(tables)]
-    return sum(terms) if terms else None
+def _model_and_start(builder: Builder, file: Table) -> tuple[Model, Start | History]:
+    for name, value in file.get("parameters", {}).items():
+        place = f"parameters.{name}"
+        value = builder.build(place, value, VALUES) if isinstance(value, dict) else value
+        with blaming(place):
+            builder.numbers.define(name, value)
+    terms = _each(builder, "noise", file, NOISE)
+    drivers = {
+        name: builder.build(f"drivers.{name}", table, DRIVERS)
+        for name, table in file.get("drivers", {}).items()
+    }
+    forcing = {"drivers": drivers, "events": _each(builder, "events", file, EVENTS)}
+    model = builder.build("model", file["model"], MODELS, noise=sum(terms) or None, **forcing)
+    check_table("start", table := file["start"])
+    if "stable_total" in table:
+        model, _ = builder.numbers.bind(model, None)
+        return model, stable_start(table, model)
+    start = builder.make("start", table, History if "times" in table else Start)
+    return builder.numbers.bind(model, start)
 
 
-def read_start(table: Value, model: Model) -> Start | History:
+def _each(builder: Builder, key: str, file: Table, kinds: Kinds) -> list[Value]:
+    """From a list of tables, or from one table."""
+    if not isinstance(tables := file.get(key, []), list):
+        return [builder.build(key, tables, kinds)]
+    return [builder.build(f"{key}[{place}]", table, kinds) for place, table in enumerate(tables)]
+
+
+def stable_start(table: Table, model: Model) -> Start:
     def stable(stable_total: Value, time: Value = 0.0) -> Start:
         closed = replace(model, migration=None) if isinstance(model, AgeModel) else model
         return demography(closed, time=time).start(stable_total, time=time)
 
-    check_table("start", table)
-    if "stable_total" in table:
-        return call("start", table, stable)
-    return call("start", table, History if "times" in table else Start)
+    return call("start", table, stable)

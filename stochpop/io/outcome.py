@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stochpop.ensemble.accuracy.check import is_automatic
 from stochpop.ensemble.parallel.packing import Json
 from stochpop.io.experiment import Experiment
 
@@ -19,6 +20,7 @@ Draw = Callable[[Figure], object]
 class Outcome:
     experiment: Experiment
     task: str
+    dt: float | None  # the step taken; None if no step was, or if it differs between points
     dataset: xr.Dataset
     summary: pd.DataFrame
     figures: Mapping[str, Draw]  # `results.py` lists the names
@@ -26,6 +28,12 @@ class Outcome:
     headline: dict[str, Json]  # for --json
     files: Mapping[str, bytes] = dataclasses.field(default_factory=dict)  # and these too
     saved_paths: bool = False  # whether the folder's saved paths are this task's
+
+    def report(self) -> tuple[str, dict[str, Json]]:
+        """As text, and for --json."""
+        chosen = self.dt and is_automatic(self.experiment.settings.get("dt", 0.0))
+        note = f"\nThe step chosen was dt = {self.dt:.6g}." if chosen else ""
+        return self.text + note, self.headline | {"dt": for_json(self.dt)}
 
 
 def label_time(ax: Axes, experiment: Experiment) -> None:

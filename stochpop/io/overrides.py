@@ -1,5 +1,6 @@
 """Changing values in the text of an experiment file, which then still says what was run."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import tomlkit
@@ -56,13 +57,17 @@ def _as_value(key: str, text: str) -> Value:
 
 def _find(file: Table, key: str, top_keys: Sequence[str]) -> Place:
     parts = key.replace("[", ".").replace("]", "").split(".")
-    if parts[0] in top_keys:
+    places = _ending_in(file, parts)
+    # A stage may be named like a plain key, as a plant's seed is.
+    if parts[0] in top_keys and (not (parts[1:] and places) or _holds_keys(file.get(parts[0]))):
         return _follow(file, parts, key)
-    places = []
-    for place, _ in _walk(file):
-        names = iter(_names(file, place[:-1]))
-        if str(place[-1]) == parts[-1] and all(part in names for part in parts[:-1]):
-            places.append(place)
+    if not places and parts[1:] and parts[-1] in _keys_of(file.get("parameters")):
+        # `sp.parameters` puts the name of its one formula before that of such a number.
+        word = re.compile(rf"\b{re.escape(parts[-1])}\b")
+        readers = [at for at, it in _walk(file) if isinstance(it, str) and word.search(it)]
+        readers = [at for at in readers if at[0] in ("model", "noise", "events", "start")]
+        if len(readers) <= 1 and _ending_in(file, parts[:-1]):
+            return ("parameters", parts[-1])
     if len(places) > 1:
         raise InputError(f"--set {key} is ambiguous; write {' or '.join(map(_as_key, places))}.")
     if not places:
@@ -72,6 +77,28 @@ def _find(file: Table, key: str, top_keys: Sequence[str]) -> Place:
             f"model.{parts[-1]}; {suggest(parts[-1], known)}"
         )
     return places[0]
+
+
+def _ending_in(file: Table, parts: list[str]) -> list[Place]:
+    """The places whose keys end so, if some parts are left out."""
+
+    def fits(place: Place) -> bool:
+        names = _names(file, place[:-1])
+        return str(place[-1]) == parts[-1] and all(part in names for part in parts[:-1])
+
+    return [place for place, _ in _walk(file) if fits(place)]
+
+
+def _keys_of(value: Value) -> list[str]:
+    return list(value) if isinstance(value, dict) else []
+
+
+def _labels(items: list[Value], at: int) -> list[str]:
+    """Its position and its kind, and the `harvest2` by which parameters name a second harvest."""
+    if "kind" not in _keys_of(items[at]):
+        return [str(at)]
+    kinds = [item["kind"] for item in items[: at + 1] if "kind" in _keys_of(item)]
+    return [str(at), str(kinds[-1]), f"{kinds[-1]}{kinds.count(kinds[-1])}"]
 
 
 def _follow(node: Value, parts: list[str], key: str) -> Place:
@@ -86,11 +113,7 @@ def _follow(node: Value, parts: list[str], key: str) -> Place:
         return (parts[0], *_follow(node.get(parts[0], {}), parts[1:], key))
     if not isinstance(node, list):
         raise InputError(f"--set {key} leads into {node!r}, which has no keys; set it as a whole.")
-    names = [
-        {str(at), item.get("kind") if isinstance(item, dict) else None}
-        for at, item in enumerate(node)
-    ]
-    chosen, rest = [at for at, its in enumerate(names) if parts[0] in its], parts[1:]
+    chosen, rest = [at for at in range(len(node)) if parts[0] in _labels(node, at)], parts[1:]
     if not chosen and not parts[0].isdecimal() and _holds_keys(node):
         chosen, rest = (
             [at for at, item in enumerate(node) if parts[0] in item or len(node) == 1],
@@ -114,8 +137,11 @@ def _walk(node: Value, place: Place = ()) -> Iterator[tuple[Place, Value]]:
 def _names(node: Value, place: Place) -> Iterator[str]:
     """The keys and the kinds on the way to a place."""
     for part in place:
+        if isinstance(part, int):
+            yield from _labels(node, part)
+        else:
+            yield from (part, *([str(node[part]["kind"])] if "kind" in node[part] else []))
         node = node[part]
-        yield from (str(part), *([str(node["kind"])] if "kind" in node else []))
 
 
 def _holds_keys(value: Value) -> bool:

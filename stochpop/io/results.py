@@ -22,7 +22,7 @@ FORMAT = 1
 CHECKPOINT = "checkpoint.bin"
 _DATASET, _SUMMARY = "results.nc", "summary.csv"
 _FIGURES = (
-    *("fan_chart", "age_time", "age_profile"),
+    *("fan_chart", "overview", "age_time", "age_profile"),
     *("risk_curve", "long_run_distribution", "sweep"),
     *("filtered", "simulated", "convergence", "profiles"),
 )
@@ -80,7 +80,9 @@ def _contents(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
         time_unit=experiment.time_unit,
         experiment=experiment.text,
         seed=int(experiment.settings["seed"]),
+        data_files=json.dumps(experiment._files.checksums),
         versions=json.dumps(versions()),
+        **({} if outcome.dt is None else {"dt": float(outcome.dt)}),
     )
     # Python, unlike HDF5, reports a full disk cleanly, so the bytes are made in memory.
     with dataset.to_netcdf(engine="h5netcdf") as view:

@@ -1,26 +1,57 @@
-"""Rates that an experiment file can name, since nothing in such a file is run as code."""
+"""Rates that an experiment file can write, since nothing in such a file is run as code."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, SHARE, check_kind
-from stochpop.core.errors import InputError
-from stochpop.core.parameters import Checked, Number, parameter
+from stochpop.core.errors import InputError, suggest
+from stochpop.core.parameters import Checked, Declaration, Number, convert, parameter, show
 from stochpop.core.programs import Now
+from stochpop.models.expressions import Operand, evaluate, names_in, parse
 
 _QUANTITIES = ("age", "juveniles", "adults", "total", "memory", "time")
+_NUMBER = Declaration()
+
+Argument = Array | Now
 
 
-def _read(arguments: tuple[Any, ...], quantity: str) -> Any:
+def _read(arguments: tuple[Argument, ...], quantity: str) -> Array:
     """A formula may be called with `now`, with an age and `now`, or, as a density, with an age."""
     if quantity == "age" and not isinstance(arguments[0], Now):
         return arguments[0]
     if not isinstance(arguments[-1], Now):
-        raise InputError(f"a density cannot depend on {quantity}; give it a slope in age only.")
+        raise InputError(f"a density cannot depend on {quantity}; make it depend on age only.")
     return getattr(arguments[-1], quantity)
+
+
+class Formula(Checked):
+    """A rate written as text. A name is one of its `parameters`, or else is read from `now`."""
+
+    text: str = eqx.field(static=True)
+    parameters: dict[str, Number] = eqx.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        names = self.names
+        for name in (each for each in self.parameters if each not in names):
+            remedy = suggest(name, names) if names else "remove it."
+            raise InputError(f"{name} is not in the formula {self.text!r}; {remedy}")
+        self.parameters = {key: convert(key, it, _NUMBER) for key, it in self.parameters.items()}
+
+    @property
+    def names(self) -> list[str]:
+        return names_in(parse(self.text))
+
+    def __call__(self, *arguments: Argument) -> Operand:
+        read = {name: _read(arguments, name) for name in self.names if name not in self.parameters}
+        return evaluate(parse(self.text), read | self.parameters)
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={show(value)}" for name, value in self.parameters.items())
+        return f"Formula({self.text!r}{values})"
 
 
 class _Slopes(Checked):
@@ -32,7 +63,7 @@ class _Slopes(Checked):
     time: Number = parameter(FINITE, default=None)
     age: Number = parameter(FINITE, default=None)
 
-    def _change(self, arguments: tuple[Any, ...]) -> Any:
+    def _change(self, arguments: tuple[Argument, ...]) -> Operand:
         slopes = {name: getattr(self, name) for name in _QUANTITIES}
         return sum(
             slope * _read(arguments, name) for name, slope in slopes.items() if slope is not None
@@ -42,14 +73,14 @@ class _Slopes(Checked):
 class Linear(_Slopes):
     """`base` plus each slope times its quantity."""
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Argument) -> Array:
         return self.base + self._change(arguments)
 
 
 class LogLinear(_Slopes):
     """`base` times the exponential of the sum of each slope times its quantity."""
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Argument) -> Array:
         return self.base * jnp.exp(self._change(arguments))
 
 
@@ -61,7 +92,7 @@ class Seasonal(Checked):
     period: Number = parameter(POSITIVE)
     peak: Number = parameter(FINITE, default=0.0)
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Argument) -> Array:
         phase = 2 * math.pi * (_read(arguments, "time") - self.peak) / self.period
         return self.mean * (1 + self.amplitude * jnp.cos(phase))
 
@@ -74,7 +105,7 @@ class Saturating(Checked):
     adults: Number = parameter(POSITIVE, default=None)
     total: Number = parameter(POSITIVE, default=None)
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Argument) -> Array:
         halves = {name: getattr(self, name) for name in ("juveniles", "adults", "total")}
         counts = {name: _read(arguments, name) for name in halves if halves[name] is not None}
         return self.limit * math.prod(it / (halves[name] + it) for name, it in counts.items())
@@ -99,7 +130,7 @@ class Window(Checked):
                     f"to_{quantity} = {high:g} is not after from_{quantity} = {low:g}; swap them."
                 )
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Argument) -> Array:
         value = self.value
         for quantity, low, high in self._bounds():
             if quantity == "time" and self.period is not None:
@@ -110,12 +141,12 @@ class Window(Checked):
                 value = value * (_read(arguments, quantity) < high)
         return value
 
-    def _bounds(self) -> list[tuple[str, Any, Any]]:
+    def _bounds(self) -> list[tuple[str, Number, Number]]:
         return [("age", self.from_age, self.to_age), ("time", self.from_time, self.to_time)]
 
 
 class _Combination(Checked):
-    of: tuple[Any, ...]
+    of: tuple[Callable[..., Array], ...]
 
     def __post_init__(self) -> None:
         check_kind("of", self.of, (list, tuple), "a list of rates")
@@ -130,12 +161,12 @@ class _Combination(Checked):
 class Product(_Combination):
     """The product `of` some rates."""
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Argument) -> Operand:
         return math.prod(rate(*arguments) for rate in self.of)
 
 
 class Sum(_Combination):
     """The sum `of` some rates."""
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Argument) -> Operand:
         return sum(rate(*arguments) for rate in self.of)

@@ -14,21 +14,30 @@ from stochpop.plots.style import ACCENT, BAND, COLOUR_MAP, DARK, axes, legend_ab
 
 Curve = Float[np.ndarray, " points"]
 
+_LABELS = {
+    "births": "births per unit of time",
+    "harvested": "harvested so far",
+    "shortfalls": "shortfalls so far",
+}
+
 
 def fan_chart(
     run: Run | Statistics, quantity: str = "total", *, log: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The median of a quantity, bands that hold 50% and 95% of the paths, and the first path."""
+    """The median of a quantity, bands that hold 50% and 95% of the paths, and the first path.
+
+    The quantity may be a stage, `harvested`, `yield_<stage>`, or for a `Run` a driver.
+    """
     _check(run)
     if isinstance(run, Run):
+        quantity = driver if (driver := f"driver_{quantity}") in run.quantities() else quantity
         check_choice("quantity", quantity, run.quantities())
         run = statistics_of({quantity: run.quantities()[quantity]}, run._labels())
     paths = by_time(run._first_path, run._labels)
     check_choice("quantity", quantity, paths)
     columns = run._named(by_time(run._arrays(), run._labels)[quantity])
     ax = _fan(axes(ax), run.times, columns, paths[quantity], run.paths, log)
-    label = "births per unit of time" if quantity == "births" else quantity.replace("_", " ")
-    ax.set(xlabel="time", ylabel=literal(label))
+    ax.set(xlabel="time", ylabel=literal(_label(quantity)))
     return ax
 
 
@@ -62,6 +71,12 @@ def age_time_map(
     ax.figure.colorbar(mesh, ax=ax, label=f"individuals per unit of age\n({source})")
     ax.set(xlabel="time", ylabel="age")
     return ax
+
+
+def _label(quantity: str) -> str:
+    if quantity.startswith("yield_"):
+        quantity = f"{quantity.removeprefix('yield_')} harvested so far"
+    return _LABELS.get(quantity, quantity.removeprefix("driver_").replace("_", " "))
 
 
 def _check(run: object) -> None:

@@ -12,7 +12,7 @@ from stochpop.ensemble.simulate import simulate
 from stochpop.inference.fitting.profiles import FALL_95, Profile
 from stochpop.inference.fitting.result import Fit
 from stochpop.inference.series import law_of, start_of
-from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above
+from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above, literal
 
 
 def filtered_counts(
@@ -76,7 +76,7 @@ def convergence(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = Non
         ax.set_ylim(lowest, max(final, values.max()) + 0.05 * (final - lowest) + 0.1)
     elif values.min() > 0 and values.max() > 20 * values.min():
         ax.set_yscale("log")
-    ax.set(xlabel="step", ylabel="log-likelihood" if name == "log_likelihood" else name)
+    ax.set(xlabel="step", ylabel="log-likelihood" if name == "log_likelihood" else literal(name))
     legend_above(ax)
     return ax
 
@@ -89,7 +89,9 @@ def profile_likelihood(profile: Profile, *, ax: Axes | None = None) -> Axes:
     ax.axhline(-FALL_95, color=ACCENT, linestyle="--", label="end of the 95% interval")
     wide = values[0] > 0 and values[-1] > 20 * values[0]
     ax.set(
-        xlabel=profile.name, ylabel="relative log-likelihood", xscale="log" if wide else "linear"
+        xlabel=literal(profile.name),
+        ylabel="relative log-likelihood",
+        xscale="log" if wide else "linear",
     )
     if not wide:
         ax.locator_params(axis="x", nbins=5)
@@ -118,7 +120,8 @@ def _counts(
     table = table if replicate is None else table[table["replicate"] == replicate]
     counts = table[f"{quantity}_count"]
     ax.plot(table["time"], counts, "o", color=ACCENT, markersize=2.5, zorder=3, label="counted")
-    ax.set(xlabel="time", ylabel=quantity if replicate is None else f"{quantity} in {replicate}")
+    label = quantity if replicate is None else f"{quantity} in {replicate}"
+    ax.set(xlabel="time", ylabel=literal(label))
     return ax, quantity, replicate, table
 
 

@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from stochpop.analysis.persistence.long_run import LongRun
 from stochpop.analysis.risk.curve import RiskCurve
 from stochpop.core.checks import check_kind
+from stochpop.core.names import joined
 from stochpop.core.printing import plain
-from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above
+from stochpop.plots.style import ACCENT, BAND, DARK, axes, legend_above, literal
 
 
 def risk_curve(risk: RiskCurve, *, log: bool | None = None, ax: Axes | None = None) -> Axes:
@@ -25,7 +26,8 @@ def risk_curve(risk: RiskCurve, *, log: bool | None = None, ax: Axes | None = No
         ax.set(yscale="log", ylim=(max(seen[0] / 3, seen[-1] * 1e-8), min(3 * risk.upper[-1], 1)))
     else:
         ax.set_ylim(0, min(1.08 * risk.upper[-1], 1) or 1)
-    ax.set(xlabel="time", ylabel=f"chance of the {risk.of} touching {plain(risk.threshold, 6)}")
+    label = f"chance of the {joined(risk.of)} touching {plain(risk.threshold, 6)}"
+    ax.set(xlabel="time", ylabel=literal(label))
     ax.margins(x=0)
     legend_above(ax)
     return ax
@@ -51,7 +53,7 @@ def long_run_distribution(result: LongRun, *, log: bool = False, ax: Axes | None
     )
     ax.axvline(result.quantile(0.5).value, color=ACCENT, linestyle="--", label="median")
     ax.set(
-        xlabel=result.of,
+        xlabel=literal(joined(result.of)),
         ylabel=f"share of time per {'factor of ten' if log else 'individual'}",
         xscale="log" if log else "linear",
     )

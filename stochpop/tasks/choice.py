@@ -18,7 +18,7 @@ def carry_out(experiment: Experiment, folder: Path, progress: bool) -> Outcome:
     name, *others = [name for name in _TASKS if name in experiment.tables] or ["output"]
     if others:
         raise InputError(f"[{name}] and [{others[0]}] are two tasks; give each its own file.")
-    task = call(name, experiment.tables.get(name, {}), _TASKS[name], True, experiment=experiment)
+    task = call(name, experiment.tables.get(name, {}), _TASKS[name], experiment=experiment)
     if "sweep" in experiment.tables:
         return carry_out_sweep(experiment, task.repeated(), progress)
     return task.carry_out(folder, progress)

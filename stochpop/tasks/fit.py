@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,25 +13,22 @@ from matplotlib.figure import Figure
 from stochpop.core.checks import FINITE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.inference.counts import SIZES, Counts
+from stochpop.inference.fitting import encoding
 from stochpop.inference.fitting.fit import fit
 from stochpop.inference.fitting.result import Fit
 from stochpop.inference.fitting.saving import fit_to_json
 from stochpop.inference.likelihood import LogLikelihood, log_likelihood
-from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.tables.censuses import read_counts
-from stochpop.io.vocabulary import Kinds, build, check_keys
+from stochpop.io.vocabulary import Builder, check_keys
+from stochpop.models.catalogue import by_kind
 from stochpop.models.starts import History, Start
 from stochpop.plots import fits
+from stochpop.tasks.panels import tile
 
-OBSERVATIONS: Kinds = {
-    "negative_binomial": NegativeBinomial,
-    "poisson": PoissonCounts,
-    "log_normal": LogNormal,
-}
+OBSERVATIONS = by_kind(encoding.OBSERVATIONS)
 _PASSED_ON = ["free", "method", "particles", "iterations", "starts", "bounds", "profile"]
-_MOST_PANELS = 24
 _LATER_PARTICLES, _LATER_FILTERS = 20_000, 8
 
 
@@ -91,7 +87,15 @@ def carry_out_fit(experiment: Experiment, home: Path, file: Path | None, progres
     figures, files = _figures(found, experiment), {"fit.json": fit_to_json(found)}
     text = "\n".join(lines)
     return Outcome(
-        experiment, "fit", dataset, found.summary(), figures, text, for_json(headline), files
+        experiment,
+        "fit",
+        found.log_likelihood.dt,
+        dataset,
+        found.summary(),
+        figures,
+        text,
+        for_json(headline),
+        files,
     )
 
 
@@ -116,6 +120,7 @@ def _read(table: dict[str, Any], home: Path, file: Path | None) -> tuple[Counts,
 
 
 def _observation(table: dict[str, Any]) -> Any:
+    build = Builder().build
     if not table or not set(table) <= set(SIZES):
         return build("observation", table, OBSERVATIONS)
     return {name: build(f"observation.{name}", each, OBSERVATIONS) for name, each in table.items()}
@@ -135,7 +140,7 @@ def _starts(early: Counts) -> Any:
             )
         sizes, times = {name: each[whole] for name, each in sizes.items()}, part.times[whole]
         if len(times) > 1:
-            starts[label] = History(tuple(times), **sizes)
+            starts[label] = History(times=tuple(times), **sizes)
         elif "juveniles" in sizes:
             starts[label] = Start(time=times[0], **{k: each[0] for k, each in sizes.items()})
         else:
@@ -180,17 +185,4 @@ def _figures(found: Fit, experiment: Experiment) -> dict[str, Callable[[Figure],
             functools.partial(fits.profile_likelihood, p) for p in found.profiles.values()
         ],
     }
-    return {name: functools.partial(_tile, each) for name, each in panels.items() if each}
-
-
-def _tile(panels: list[Callable[..., Any]], figure: Figure) -> None:
-    if len(panels) > _MOST_PANELS:
-        figure.supxlabel(f"the first {_MOST_PANELS} of {len(panels)} panels")
-        panels = panels[:_MOST_PANELS]
-    columns = 1 if len(panels) < 3 else 2
-    rows = math.ceil(len(panels) / columns)
-    figure.set_size_inches(10, max(4.2, 2.5 * rows))
-    for number, draw in enumerate(panels):
-        draw(ax=(ax := figure.add_subplot(rows, columns, number + 1)))
-        if number and (legend := ax.get_legend()):
-            legend.remove()
+    return {name: functools.partial(tile, each) for name, each in panels.items() if each}

@@ -9,17 +9,17 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stochpop.analysis.estimate import Estimate, variables_of
-from stochpop.analysis.persistence.growth import critical_value, growth_rate
+from stochpop.analysis.persistence.growth import Growth, critical_value, growth_rate
 from stochpop.analysis.persistence.long_run import LongRun, long_run
 from stochpop.analysis.risk.extinction import extinction
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
+from stochpop.core.names import joined
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
 from stochpop.io.toml import Table, Value
-from stochpop.models.age import has_migration
-from stochpop.models.base import Model
+from stochpop.models.base import Model, describe
 from stochpop.models.starts import History, Start
 from stochpop.plots.risks import long_run_distribution, risk_curve
 from stochpop.tasks.sweep import Repeated
@@ -29,7 +29,7 @@ from stochpop.tasks.sweep import Repeated
 class ExtinctionTask:
     experiment: Experiment
     threshold: Value
-    of: str = "total"
+    of: Value = "total"
     method: str = "direct"
     sensitivities: Value = False
     log: bool | None = None
@@ -56,7 +56,7 @@ class ExtinctionTask:
         problem = (experiment.model, experiment.start, experiment.times)
         risk = extinction(*problem, **self.options, progress=progress)
         summary, text = risk.summary(), repr(risk)
-        labels = {"of": risk.of, "method": risk.method, "paths": risk.paths}
+        labels = {"of": joined(risk.of), "method": risk.method, "paths": risk.paths}
         dataset = risk.to_xarray().assign_attrs(
             labels, extinction_threshold=risk.threshold, notes=" ".join(risk.notes)
         )
@@ -84,7 +84,7 @@ class ExtinctionTask:
 
         figures = {"risk_curve": draw}
         return Outcome(
-            experiment, "extinction", dataset, summary, figures, text, for_json(headline)
+            experiment, "extinction", risk.dt, dataset, summary, figures, text, for_json(headline)
         )
 
 
@@ -96,9 +96,10 @@ class PersistenceTask:
     critical: Value = ()
     long_run: bool = True
     burn_in: Value = None
-    of: str = "total"
+    of: Value = "total"
     above: Value = None
     log: bool = False
+    invader: Value = None
 
     def __post_init__(self) -> None:
         check_kind("log", self.log, bool, "true or false")
@@ -111,11 +112,14 @@ class PersistenceTask:
         if not self.long_run and (self.above is not None or self.burn_in is not None):
             raise InputError("above and burn_in belong to the long run; remove long_run = false.")
         self.growth = {"method": self.method, "horizon": self.horizon}
-        self.has_growth = not (self.long_run and has_migration(self.experiment.model))
+        model = self.experiment.model
+        if self.invader is not None:
+            self.invader = describe(model).chosen("invader", self.invader, describe(model).stages)
+        self.has_growth = bool(self.invader) or not self.long_run or _can_be_rare(model)
 
     def repeated(self) -> Repeated:
         settings = self.experiment.settings
-        if not (self.long_run or self.critical):
+        if not (self.long_run or self.critical or self.invader):
             return Repeated(growth_rate, (), self.growth | settings, "growth_rate", False)
 
         def persistence(
@@ -128,20 +132,25 @@ class PersistenceTask:
         ) -> xr.Dataset:
             given = {key: each for key, each in (("paths", paths), ("dt", dt)) if each is not None}
             asked, result = self._assess(model, start, settings | given | {"seed": seed}, progress)
-            return xr.Dataset(variables_of(asked) | (result._variables() if result else {}))
+            variables = variables_of(asked) | (result._variables() if result else {})
+            return xr.Dataset(variables, attrs={"dt": _step_of(asked, result)})
 
         options = {key: each for key, each in settings.items() if key != "dtype"}
-        plot = "growth_rate" if self.has_growth else f"{self.of}_mean"
+        plot = "growth_rate" if self.has_growth else f"{joined(self.of)}_mean"
         return Repeated(persistence, (self.experiment.start,), options, plot, False)
 
     def carry_out(self, folder: Path, progress: bool) -> Outcome:
         experiment, settings = self.experiment, self.experiment.settings
         statistics, result = self._assess(experiment.model, experiment.start, settings, progress)
         lines = [f"{name}: {value}" for name, value in statistics.items()]
+        dt = _step_of(statistics, result)
         dataset, figures = xr.Dataset(variables_of(statistics)), {}
         headline = {"seed": settings["seed"]}
+        if self.invader:
+            headline["invader"] = dataset.attrs["invader"] = joined(self.invader)
+            lines.insert(0, f"Of {joined(self.invader)}, when rare among the others:")
         if result is not None:
-            labels = {"of": result.of, "paths": result.paths}
+            labels = {"of": joined(result.of), "paths": result.paths}
             dataset = dataset.merge(
                 result.distribution(log=self.log).rename_axis("bin").to_xarray()
             )
@@ -159,13 +168,22 @@ class PersistenceTask:
         )
         text = "\n".join(lines)
         return Outcome(
-            experiment, "persistence", dataset, summary, figures, text, for_json(headline | rows)
+            experiment,
+            "persistence",
+            dt,
+            dataset,
+            summary,
+            figures,
+            text,
+            for_json(headline | rows),
         )
 
     def _assess(
         self, model: Model, start: Start | History, settings: Table, progress: bool
     ) -> tuple[dict[str, Estimate], LongRun | None]:
         options = self.growth | settings
+        if self.invader:
+            options |= {"of": self.invader, "start": start}
         asked: dict[str, Estimate] = (
             {"growth_rate": growth_rate(model, **options)} if self.has_growth else {}
         )
@@ -175,6 +193,23 @@ class PersistenceTask:
         options = {"burn_in": self.burn_in, "of": self.of, "progress": progress, **settings}
         result = long_run(model, start, self.experiment.times[-1], **options)
         return asked | {f"share_above_{it:g}": result.share_above(it) for it in self.levels}, result
+
+
+def _can_be_rare(model: Model) -> bool:
+    """Whether all that happens to a very small population is in proportion to its size."""
+    description = describe(model)
+    try:
+        for event in description.events:
+            event._when_rare()
+    except InputError:
+        return False
+    return not description.has_arrivals()
+
+
+def _step_of(asked: dict[str, Estimate], result: LongRun | None) -> float | None:
+    """That of the long run, or else of the growth rate, which has none if it is exact."""
+    growth = asked.get("growth_rate")
+    return result.dt if result else growth.dt if isinstance(growth, Growth) else None
 
 
 def _as_dictionaries(estimates: dict[str, Estimate]) -> Table:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from stochpop.analysis.sweeps.points import check_point_count
 from stochpop.analysis.sweeps.sweep import sweep
 from stochpop.core.printing import plain
-from stochpop.io.experiment import EvenSeries, Experiment, read_even_series, read_start
+from stochpop.io.experiment import EvenSeries, Experiment, read_even_series, stable_start
 from stochpop.io.outcome import Outcome, for_json
 from stochpop.io.toml import Table, Value
 from stochpop.io.vocabulary import call, check_table
@@ -55,7 +55,7 @@ def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> O
             **task.options,
         )
 
-    dataset = call("sweep", experiment.tables["sweep"], run, True)
+    dataset = call("sweep", experiment.tables["sweep"], run)
     final = dataset.isel(time=-1, missing_dims="ignore")
     shown = final[task.plot]
     summary = final.drop_dims(set(final.dims) - set(shown.dims)).to_dataframe(shown.dims)
@@ -75,7 +75,12 @@ def carry_out_sweep(experiment: Experiment, task: Repeated, progress: bool) -> O
     )
     headline = {"swept": swept, "points": shown.size, "seed": experiment.settings["seed"]}
     headline["final"] = summary.to_dict("list")
-    return Outcome(experiment, "sweep", dataset, summary, {"sweep": draw}, text, for_json(headline))
+    # Steps that were chosen are in the dataset, point by point.
+    steps = np.unique(dataset["dt"].values if "dt" in dataset.data_vars else np.nan)
+    dt = float(steps[0]) if len(steps) == 1 and np.isfinite(steps[0]) else None
+    return Outcome(
+        experiment, "sweep", dt, dataset, summary, {"sweep": draw}, text, for_json(headline)
+    )
 
 
 def _with_stable_starts(task: Repeated, table: Table) -> Repeated:
@@ -85,7 +90,7 @@ def _with_stable_starts(task: Repeated, table: Table) -> Repeated:
 
     @functools.wraps(task.function)
     def from_stable_start(model: Model, _: None, *arguments: Value, **options: Value) -> object:
-        return task.function(model, read_start(table, model), *arguments, **options)
+        return task.function(model, stable_start(table, model), *arguments, **options)
 
     return dataclasses.replace(
         task, function=from_stable_start, arguments=(None, *task.arguments[1:])

@@ -115,7 +115,7 @@ def test_set_keeps_every_digit(sigma):
         ("noise.2.sigma=1", "from 0 to 1"),
         ("fecundty=1", "did you mean 'fecundity'"),
         ("model.fecundty=1", "did you mean 'fecundity'"),
-        ("fecundity=0,5", "fecundity = '0,5' is not valid"),
+        ("fecundity=0,5", "fecundity, the formula '0,5' is not valid; write decimals"),
         ("model.fecundity.base=1", "has no keys"),
         ("times=[1, 2", "not a TOML value"),
     ],

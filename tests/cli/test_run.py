@@ -73,7 +73,7 @@ def test_results_are_those_of_the_library_and_load_back(run, tmp_path):
         ('"brownian"\nsigma = 0.1', '"poisson"\nrate = 1\njump = -1', "jump = -1 is not valid"),
         ("{ start = 0, stop = 30, step = 1 }", "[0, 2, 1]", "times[2] = 1 does not come after 2"),
         ("start = 0", "start = -5", "times[0] = -5 is before the start"),
-        ("8.0", "\"__import__('os').getpid()\"", "is not valid; give one number"),
+        ("8.0", "\"__import__('os').getpid()\"", "has the character"),
         ('"nicholson"', '"os.system"', "model.kind = 'os.system' is not known"),
         ("0.175", '{ kind = "gompertz", a = 1, b = 1 }', "only in an AgeModel"),
         ("0.175", '{ kind = "linear", base = 1, age = 1 }', "this model has no now.age"),

@@ -1,4 +1,4 @@
-"""Models, starts and observations as JSON. A file can name only the types listed here."""
+"""Models, starts and observations as JSON. A file can name only the types in the catalogue."""
 
 import dataclasses
 import math
@@ -9,71 +9,23 @@ import equinox as eqx
 import numpy as np
 
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import PerPath, convert
+from stochpop.core.names import Name
+from stochpop.core.parameters import convert
 from stochpop.inference.observations import LogNormal, NegativeBinomial, PoissonCounts
-from stochpop.models import formulas, kernels, laws, life_cycle, named
-from stochpop.models.age import AgeModel
 from stochpop.models.base import NoDelay
-from stochpop.models.classes import ByClass, ClassModel
-from stochpop.models.stage import StageModel
-from stochpop.models.starts import History, Start
-from stochpop.noise import distributions
-from stochpop.noise.base import Sum
-from stochpop.noise.brownian import Brownian
-from stochpop.noise.path import NoisePath
-from stochpop.noise.poisson import Poisson
-from stochpop.noise.recruitment import GammaRecruitment
+from stochpop.models.catalogue import PARTS, Part, by_stored_name
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 # Read from a file, and so of no known shape until it is used.
 Loaded: TypeAlias = Any
 
-# Files hold the names on the left, so those never change, wherever a class moves and whatever it
-# comes to be called. A field that a class gains needs a default, which older files then get.
-STORED_TYPES: dict[str, type] = {
-    "age.AgeModel": AgeModel,
-    "base.Sum": Sum,
-    "brownian.Brownian": Brownian,
-    "classes.ByClass": ByClass,
-    "classes.ClassModel": ClassModel,
-    "distributions.Empirical": distributions.Empirical,
-    "distributions.Exponential": distributions.Exponential,
-    "distributions.LogNormal": distributions.LogNormal,
-    "distributions.Normal": distributions.Normal,
-    "distributions.Uniform": distributions.Uniform,
-    "formulas.Linear": formulas.Linear,
-    "formulas.LogLinear": formulas.LogLinear,
-    "formulas.Product": formulas.Product,
-    "formulas.Saturating": formulas.Saturating,
-    "formulas.Seasonal": formulas.Seasonal,
-    "formulas.Sum": formulas.Sum,
-    "formulas.Window": formulas.Window,
-    "kernels.Gamma": kernels.Gamma,
-    "kernels.Tabulated": kernels.Tabulated,
-    "laws.Constant": laws.Constant,
-    "laws.GammaWeibull": laws.GammaWeibull,
-    "laws.Gompertz": laws.Gompertz,
-    "laws.Makeham": laws.Makeham,
-    "laws.Piecewise": laws.Piecewise,
-    "laws.Siler": laws.Siler,
-    "laws.Survivorship": laws.Survivorship,
-    "laws.Weibull": laws.Weibull,
-    "life_cycle.LifeCycle": life_cycle.LifeCycle,
-    "life_cycle.Stage": life_cycle.Stage,
-    "named.Eaten": named.Eaten,
-    "named.Fed": named.Fed,
-    "named.Ricker": named.Ricker,
-    "observations.LogNormal": LogNormal,
-    "observations.NegativeBinomial": NegativeBinomial,
-    "observations.PoissonCounts": PoissonCounts,
-    "parameters.PerPath": PerPath,
-    "path.NoisePath": NoisePath,
-    "poisson.Poisson": Poisson,
-    "recruitment.GammaRecruitment": GammaRecruitment,
-    "stage.StageModel": StageModel,
-    "starts.History": History,
-    "starts.Start": Start,
-}
+# The rows of the catalogue that its folder cannot import.
+OBSERVATIONS = (
+    Part("observations.NegativeBinomial", NegativeBinomial, "negative_binomial"),
+    Part("observations.PoissonCounts", PoissonCounts, "poisson"),
+    Part("observations.LogNormal", LogNormal, "log_normal"),
+)
+STORED_TYPES = by_stored_name((*PARTS, *OBSERVATIONS))
 
 
 class OwnCodeError(Exception):
@@ -83,6 +35,8 @@ class OwnCodeError(Exception):
 def encode(node: object) -> Json:
     if isinstance(node, NoDelay):
         return {"no_delay": True}
+    if isinstance(node, Name):
+        return {"name": str(node)}
     if isinstance(node, np.generic):
         node = node.item()
     if isinstance(node, float) and not math.isfinite(node):
@@ -109,6 +63,8 @@ def decode(node: Loaded) -> Loaded:
             return list(map(decode, node))
         case {"no_delay": _}:
             return NoDelay()
+        case {"name": text}:
+            return Name(text)
         case {"number": text}:
             return float(text)
         case {"array": items}:

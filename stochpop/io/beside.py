@@ -1,0 +1,71 @@
+"""The data files that an experiment file names."""
+
+import dataclasses
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from stochpop.core.checks import check_kind
+from stochpop.io.tables.request import Options
+from stochpop.io.tables.schedules import read_life_table
+from stochpop.io.toml import Table, Value
+from stochpop.models.age import AgeModel
+from stochpop.models.life_table import life_table, life_table_mortality
+
+
+@dataclasses.dataclass
+class FilesBeside:
+    """Paths are from the folder of the experiment file."""
+
+    home: Path = dataclasses.field(default_factory=Path)
+    checksums: dict[str, str] = dataclasses.field(default_factory=dict)  # of all that were read
+
+    def path(self, key: str, name: Value) -> Path:
+        check_kind(key, name, str, "a path in quotes")
+        if (path := self.home / name).is_file():  # if it is not, its reader says so
+            with path.open("rb") as file:
+                self.checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        return path
+
+    def options(self, table: Table) -> Table:
+        """A reader's options, with the paths of any other `files`."""
+        if not isinstance(others := table.get("files"), dict):
+            return table
+        return table | {"files": {key: self.path(f"files.{key}", others[key]) for key in others}}
+
+
+class Reader(NamedTuple):
+    """What takes a constructor's place in a table that has a `file`."""
+
+    read: Callable[..., object]
+    keys: list[str]
+    parts: tuple[str, ...] = ()  # the keys that hold rates or numbers, and not columns or options
+
+
+def _life_table(beside: FilesBeside, /, file: Value, **options: Value) -> AgeModel:
+    return read_life_table(beside.path("file", file), **beside.options(options))
+
+
+def _mortality(beside: FilesBeside, /, **options: Value) -> object:
+    return _life_table(beside, **options).mortality
+
+
+def _keys(*functions: Callable[..., object]) -> list[str]:
+    names = [name for each in functions for name in inspect.signature(each).parameters]
+    options = [field.name for field in dataclasses.fields(Options)]
+    return [name for name in dict.fromkeys([*names, *options]) if name not in _NOT_KEYS]
+
+
+_NOT_KEYS = ("path", "options", "ages")
+_OF_BIRTHS = ("maternity", "births")
+READERS: dict[object, Reader] = {
+    life_table: Reader(
+        _life_table, _keys(read_life_table, life_table), ("migration", "maturation")
+    ),
+    life_table_mortality: Reader(
+        _mortality,
+        [it for it in _keys(read_life_table, life_table_mortality) if it not in _OF_BIRTHS],
+    ),
+}
