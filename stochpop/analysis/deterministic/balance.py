@@ -31,12 +31,12 @@ _BATCH_NUMBERS = 200_000  # rates evaluated at once, which bounds the memory
 
 def feedbacks_of(vital: Vital) -> tuple[Feedback, ...]:
     """The fewest sizes that settle the rates."""
-    if vital.classes or not vital.model.maturation:
+    if vital.classes or not vital.maturation:
         return (Feedback(False, True, ("total", "adults")),)
-    if vital.reads <= {"total"}:
+    if vital.held.reads <= {"total"}:
         return (Feedback(True, True, ("total",)),)
     both = Feedback(True, False, ("juveniles", "total")), Feedback(False, True, ("adults", "total"))
-    return tuple(feedback for feedback in both if vital.reads & set(feedback.moves))
+    return tuple(feedback for feedback in both if vital.held.reads & set(feedback.moves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,22 +1,24 @@
 """What a model's rates imply if they stay as they are."""
 
+import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from stochpop.analysis.deterministic.age_curve import ByAgeOrClass, start_from
 from stochpop.analysis.deterministic.cells import Numbers
-from stochpop.analysis.deterministic.lives import AgeLife, Life, life_of
-from stochpop.analysis.deterministic.sensitivity import sensitivities_of
-from stochpop.analysis.deterministic.vital import Sizes, Vital, sizes_of, vital_rates
+from stochpop.analysis.deterministic.held import Held, Values, check_events, hold, named_values
+from stochpop.analysis.deterministic.life import Life, Profile
+from stochpop.analysis.deterministic.lives import life_of
+from stochpop.analysis.deterministic.stage_life import stage_life
+from stochpop.analysis.deterministic.vital import Vital, is_one_line, sizes_of
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError, warn
 from stochpop.core.naming import parameters
 from stochpop.core.printing import plain
 from stochpop.ensemble.quantities import Variables
-from stochpop.models.age import has_migration
 from stochpop.models.base import Model
 from stochpop.models.starts import Start
 
@@ -43,10 +45,7 @@ class Demography:
     def intrinsic_rate(self) -> float:
         """The root r of the Euler–Lotka equation: in the long run births go as exp(r t)."""
         if self._rate is None:
-            raise InputError(
-                f"nobody is born at total {self._life.sizes['total']:g}, so there is only a life "
-                "expectancy; give a fertility above 0, or a size at which it is."
-            )
+            raise InputError(self._life.barren())
         return self._rate
 
     @property
@@ -76,19 +75,14 @@ class Demography:
         return self._life.expectancy()
 
     @property
-    def stable_distribution(self) -> ByAgeOrClass:
-        """A density of area 1 as a function of age, or the share in each class."""
-        if not self._settles:
-            raise InputError(
-                f"births decline at {-self.intrinsic_rate:.4g}, but those past breeding die at "
-                f"only {self._life.slowest_exit():.4g}, so they pile up and no distribution is "
-                "stable; raise the mortality of the oldest."
-            )
+    def stable_distribution(self) -> Profile:
+        """A density of area 1 as a function of age, or the share in each class or stage."""
+        self._check_settles()
         return self._life.distribution(self.intrinsic_rate)
 
     @property
-    def reproductive_value(self) -> ByAgeOrClass:
-        """Future births discounted at r, by age or by class. A newborn's is 1."""
+    def reproductive_value(self) -> Profile:
+        """Births to come, discounted at r, by age, class or stage entered. A newborn's is 1."""
         return self._life.value(self.intrinsic_rate)
 
     @property
@@ -99,7 +93,7 @@ class Demography:
     @property
     def elasticities(self) -> dict[str, Numbers]:
         """The relative change in the intrinsic rate for a relative change in each parameter."""
-        rate, values = self.intrinsic_rate, parameters(self._life.vital.model)
+        rate, values = self.intrinsic_rate, parameters(self._life.held.model)
         if abs(self._life.log_births(0.0)) < 1e-10:
             raise InputError(
                 "the intrinsic rate is 0 and has no relative change; use sensitivities."
@@ -109,17 +103,16 @@ class Demography:
 
     def start(self, total: float, *, time: float = 0.0) -> Start:
         """So many individuals in the stable distribution."""
-        return start_from(self.stable_distribution, as_fixed("total", total, NON_NEGATIVE), time)
+        self._check_settles()
+        return self._life.start(self.intrinsic_rate, as_fixed("total", total, NON_NEGATIVE), time)
 
     @functools.cached_property
     def _slopes(self) -> dict[str, Numbers]:
-        return sensitivities_of(self._life, self.intrinsic_rate)
+        return self._life.sensitivities(self.intrinsic_rate)
 
-    @property
-    def _settles(self) -> bool:
-        slowest = self._life.slowest_exit()
-        # Where the slowest to leave do breed, the rate lies above that bound but for rounding.
-        return self.intrinsic_rate > -slowest or self._life.log_births(-slowest) == math.inf
+    def _check_settles(self) -> None:
+        if reason := self._life.piling_up(self.intrinsic_rate):
+            raise InputError(reason)
 
     def _variables(self) -> Variables:
         """For a sweep. A figure that has no meaning is NaN there, with its reason as a warning."""
@@ -132,19 +125,17 @@ class Demography:
         return {name: ((), value) for name, value in found.items()}
 
     def __repr__(self) -> str:
-        life, names = self._life, ["net_reproduction", "life_expectancy"]
-        notes = ["nobody is born"] if self._rate is None else []
+        life, names, notes = self._life, ["net_reproduction"], []
+        if self._rate is None:
+            notes.append("nobody is born")
+        elif life.piling_up(self._rate):
+            notes.append("those past breeding outlast the decline in births")
+        with contextlib.suppress(InputError):  # where no newborn's stage is settled
+            notes += ["some never die"] if self.life_expectancy == math.inf else life.notes()
+            names.append("life_expectancy")
         if self._rate is not None:
             names.insert(0, "intrinsic_rate")
             names += ["generation_time"] * math.isfinite(self.net_reproduction)
-            notes += ["those past breeding outlast the decline in births"] * (not self._settles)
-        if self.life_expectancy == math.inf:
-            notes.append("some never die")
-        elif isinstance(life, AgeLife) and "age" in getattr(
-            life.vital.rates.get("mortality"), "reads", ()
-        ):
-            share = life.open_years() / self.life_expectancy
-            notes += [f"{share:.0%} of life is lived past max_age, at its rates"] * (share > 0.01)
         figures = ", ".join(f"{name}={plain(getattr(self, name), 5)}" for name in names)
         return f"Demography({'; '.join([figures, *notes])})"
 
@@ -156,38 +147,66 @@ def demography(
     juveniles: float | None = None,
     adults: float | None = None,
     time: float | None = None,
+    stages: Values | None = None,
+    drivers: Values | None = None,
+    of: str | Sequence[str] = "total",
 ) -> Demography:
     """Growth, generations and stable structure without noise, by default at zero density.
 
     Args:
         model: Any model without migration. Its noise is left out; see `sp.growth_rate`.
         total: The size at which to hold the rates that depend on it, and on its memory.
-        juveniles, adults: Likewise, in place of `total` for a model with stages.
-        time: The time at which to hold the rates. Required if any depends on it.
+        juveniles, adults: Likewise, in place of `total` for a model with those stages.
+        time: The time at which to hold the rates and any recorded series. Required if a rate
+            depends on it.
+        stages: In place of `total`, the sizes at which to hold any stages. The rest are empty.
+        drivers: The values at which to hold the drivers that the rates read.
+        of: A stage, or several, of the population to follow if there is more than one.
     """
-    vital = vital_rates(model, time, "demography")
-    if has_migration(model):
+    held = hold(model, time, drivers, "demography")
+    description = held.description
+    now = _held_sizes(held, total, {"juveniles": juveniles, "adults": adults}, stages)
+    followed = description.members(description.chosen("of", of, description.sizes))
+    if not is_one_line(description):
+        life = stage_life(held, now, followed)
+        check_events(held, now, life.network.names, "demography")
+        return Demography(life, life.intrinsic_rate() if life.breeders.any() else None)
+    if description.has_arrivals():
         raise InputError(
             "the model has migration, which no rate per individual describes; use sp.equilibrium, "
             "or dataclasses.replace(model, migration=None) for the closed population."
         )
-    return Demography(*life_of(vital, _held_sizes(vital, total, juveniles, adults)))
+    check_events(held, now, description.parts, "demography")
+    young = now.get("juveniles", 0.0)
+    return Demography(
+        *life_of(Vital(held), sizes_of(young, now.get("adults") or now["total"] - young))
+    )
 
 
 def _held_sizes(
-    vital: Vital, total: float | None, juveniles: float | None, adults: float | None
-) -> Sizes:
-    asked = {"total": total, "juveniles": juveniles, "adults": adults}
-    given = {k: as_fixed(k, size, NON_NEGATIVE) for k, size in asked.items() if size is not None}
-    stages = sorted(given.keys() - {"total"})
-    if stages and ("total" in given or "adults" not in vital.model.quantities):
-        raise InputError(
-            f"{stages[0]} = {given[stages[0]]:g} is not valid here; give total alone, "
-            "or juveniles and adults for a model with stages."
-        )
-    if given.get("total") and (read := sorted(vital.reads & {"juveniles", "adults"})):
+    held: Held, total: float | None, keywords: dict[str, float | None], stages: Values | None
+) -> Values:
+    known = held.description.stages
+    sizes = named_values("stages", stages, known, NON_NEGATIVE)
+    for name, size in keywords.items():
+        if size is None:
+            continue
+        if name in sizes:
+            raise InputError(f"{name} is given both by itself and in stages; remove one.")
+        sizes[name] = as_fixed(name, size, NON_NEGATIVE)
+    by_stage = "juveniles= and adults=" if set(known) == set(keywords) else "stages={name: size}"
+    for name, size in sizes.items():
+        if total is not None or name not in known:
+            raise InputError(
+                f"{name} = {size:g} is not valid here; give total alone, "
+                f"or {by_stage} for a model with stages."
+            )
+    if total is None:
+        return held.now(sizes)
+    total = as_fixed("total", total, NON_NEGATIVE)
+    if total and (read := sorted(held.reads & set(known))):
         raise InputError(
             f"total = {total:g} does not settle the {' and '.join(read)} that the rates depend on; "
-            "give juveniles= and adults=."
+            f"give {by_stage}."
         )
-    return sizes_of(given.get("juveniles", 0.0), given.get("adults", given.get("total", 0.0)))
+    return held.now({}, total)

@@ -16,16 +16,16 @@ from stochpop.analysis.deterministic.balance import (
     polish,
 )
 from stochpop.analysis.deterministic.cells import integral, march, nodes_of
+from stochpop.analysis.deterministic.held import hold
 from stochpop.analysis.deterministic.linearised import AgeEquation, Feedback, class_roots
-from stochpop.analysis.deterministic.lives import LEAST_GAP
 from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
+from stochpop.analysis.deterministic.sensitivity import LEAST_GAP
 from stochpop.analysis.deterministic.vital import (
     CLASS_RATES,
     Sizes,
     Vital,
     check_rates,
     sizes_of,
-    vital_rates,
 )
 from stochpop.core.checks import NON_NEGATIVE, as_fixed
 from stochpop.core.errors import InputError, warn
@@ -104,7 +104,7 @@ def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
         model: Any model. Its noise is left out.
         time: The time at which to hold the rates. Required if any depends on it.
     """
-    vital = vital_rates(model, time, "equilibrium")
+    vital = Vital(hold(model, time, None, "equilibrium"))
     feedbacks = feedbacks_of(vital)
     if vital.classes:
         check_rates(vital(_NOBODY), CLASS_RATES, None, _NOBODY)
@@ -215,7 +215,7 @@ def _by_age(
         )
         for young in (True, False)
     )
-    adults, staged = adults + open_count, vital.model.maturation is not None
+    adults, staged = adults + open_count, vital.maturation is not None
     decay = max(table.open[1], LEAST_GAP)
     return Equilibrium(
         total=juveniles + adults,

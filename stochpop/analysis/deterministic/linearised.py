@@ -28,7 +28,7 @@ class Feedback:
     moves: tuple[str, ...]
 
     def counts(self, vital: Vital, ages: np.ndarray) -> np.ndarray:
-        return 1.0 * np.where(ages < (vital.model.maturation or 0), self.juveniles, self.adults)
+        return 1.0 * np.where(ages < (vital.maturation or 0), self.juveniles, self.adults)
 
 
 def _slopes_along(
@@ -238,7 +238,7 @@ def class_roots(vital: Vital, sizes: Sizes, classes: np.ndarray) -> Points:
     direct, pull = (
         flows(_slopes_along(vital, sizes, (name,))) @ classes for name in ("total", "memory")
     )
-    matrix, kernel = flows(vital(sizes)) + direct[:, None], vital.model.memory
+    matrix, kernel = flows(vital(sizes)) + direct[:, None], vital.held.model.memory
     if not pull.any():
         return in_order(np.linalg.eigvals(matrix))
     if isinstance(kernel, Gamma) and kernel.shape.is_integer() and kernel.shape <= _LONGEST_CHAIN:

@@ -6,34 +6,37 @@ import math
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, special
+from scipy import special
 
-from stochpop.analysis.deterministic.age_curve import AgeCurve, ByAgeOrClass
+from stochpop.analysis.deterministic.age_curve import AgeCurve, ByAgeOrClass, start_from
 from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, integral, march, nodes_of
-from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
+from stochpop.analysis.deterministic.held import Held
+from stochpop.analysis.deterministic.life import Life
+from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate, with_breaks
+from stochpop.analysis.deterministic.sensitivity import (
+    LEAST_GAP,
+    age_slopes,
+    by_name,
+    class_slopes,
+    numbers_of,
+    with_numbers,
+)
 from stochpop.analysis.deterministic.vital import CLASS_RATES, Sizes, Vital, check_rates
-from stochpop.core.errors import InputError
+from stochpop.core.programs import read_by
+from stochpop.models.starts import Start
 
-LEAST_GAP = 1e-150  # stands for a rate of 0 that is divided by; its square is still a float
 _CERTAIN_HAZARD = 1e5  # past which nobody is left, whatever the rate of discount
 
 
-class Life(abc.ABC):
-    """In every method, `rate` is the growth rate at which later births are discounted."""
+class LineLife(Life):
+    """One that runs along a line, of ages or of classes."""
 
     vital: Vital
     sizes: Sizes
 
-    @abc.abstractmethod
-    def log_births(self, rate: float) -> float:
-        """The log of a newborn's discounted births: 0 at the intrinsic rate."""
-
-    @abc.abstractmethod
-    def parent_age(self, rate: float) -> float:
-        """The mean age at those births."""
-
-    @abc.abstractmethod
-    def expectancy(self) -> float: ...
+    @property
+    def held(self) -> Held:  # type: ignore[override]
+        return self.vital.held
 
     @abc.abstractmethod
     def slowest_exit(self) -> float:
@@ -42,25 +45,28 @@ class Life(abc.ABC):
     @abc.abstractmethod
     def distribution(self, rate: float) -> ByAgeOrClass: ...
 
-    @abc.abstractmethod
-    def value(self, rate: float) -> ByAgeOrClass: ...
+    def barren(self) -> str:
+        return (
+            f"nobody is born at total {self.sizes['total']:g}, so there is only a life "
+            "expectancy; give a fertility above 0, or a size at which it is."
+        )
 
-    def intrinsic_rate(self) -> float:
-        def excess(rate: float) -> float:  # bounded, since the births can be infinite
-            return math.tanh(self.log_births(rate))
+    def piling_up(self, rate: float) -> str | None:
+        slowest = self.slowest_exit()
+        # Where the slowest to leave do breed, the rate lies above that bound but for rounding.
+        if rate > -slowest or self.log_births(-slowest) == math.inf:
+            return None
+        return (
+            f"births decline at {-rate:.4g}, but those past breeding die at only {slowest:.4g}, "
+            "so they pile up and no distribution is stable; raise the mortality of the oldest."
+        )
 
-        near, far = 0.0, math.copysign(1e-9, excess(0.0))
-        while excess(far) * far > 0:
-            near, far = far, 8 * far
-            if abs(far) > 1e100:
-                raise InputError(
-                    "the intrinsic rate is beyond 1e100; check the units of the rates."
-                )
-        return optimize.brentq(excess, near, far, xtol=1e-24, rtol=1e-15, maxiter=500)
+    def start(self, rate: float, total: float, time: float) -> Start:
+        return start_from(self.distribution(rate), total, time)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AgeLife(Life):
+class AgeLife(LineLife):
     vital: Vital
     sizes: Sizes
     table: Table
@@ -113,6 +119,36 @@ class AgeLife(Life):
         backwards = march(-self.table.edges[::-1], mortality, fertility, last, rate)[0]
         return AgeCurve(self.table.edges, backwards[::-1, ::-1], last, 0.0)
 
+    def notes(self) -> list[str]:
+        share = self.open_years() / self.expectancy()
+        by_age = "age" in read_by(self.vital.rates.get("mortality"))
+        return [f"{share:.0%} of life is lived past max_age, at its rates"] * (
+            by_age and share > 0.01
+        )
+
+    def sensitivities(self, rate: float) -> dict[str, Numbers]:
+        age, count = self.parent_age(rate), len(numbers_of(self.vital.rates))
+        slopes = age_slopes(self.table, rate, self.gap(rate), age) if count else np.zeros(0)
+        if slopes is None:
+            slopes = np.array([self._by_difference(at, rate) for at in range(count)])
+        return by_name(self.vital, slopes, age)
+
+    def _by_difference(self, at: int, rate: float) -> float:
+        """For jumps that cannot be read from the function, which autodiff would take as fixed."""
+        vector = numbers_of(self.vital.rates)
+
+        def births(change: float) -> float:
+            moved = vector + change * (np.arange(len(vector)) == at)
+            vital = self.vital.with_rates(with_numbers(self.vital.rates, moved))
+            edges = with_breaks(vital, np.append(self.table.edges, vital.end))
+            table = refine(refine(tabulate(vital, self.sizes, edges)), rate)
+            return AgeLife(vital, self.sizes, table).log_births(rate)
+
+        step = 1e-5 * abs(vector[at])
+        if step == 0:  # a rate may not be valid below 0
+            return (births(1e-8) - births(0.0)) / 1e-8
+        return (births(step) - births(-step)) / (2 * step)
+
     def _exponents(self, rate: float) -> tuple[np.ndarray, float]:
         inside, at_edges = self.table.hazard
         return inside + rate * nodes_of(self.table.edges), at_edges[-1] + rate * self.vital.end
@@ -129,7 +165,7 @@ class AgeLife(Life):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ClassLife(Life):
+class ClassLife(LineLife):
     vital: Vital
     sizes: Sizes
     fertility: Float[np.ndarray, " classes"]
@@ -170,6 +206,11 @@ class ClassLife(Life):
             gain, loss = self.fertility[at] + onward, rate + self.exits[at]
             values[at] = gain and (gain / loss if loss > 0 else math.inf)
         return values[:-1]
+
+    def sensitivities(self, rate: float) -> dict[str, Numbers]:
+        used = int(np.sum(np.cumprod(rate + self.exits > 0)))
+        slopes = class_slopes(self.vital, self.sizes, rate, used)
+        return by_name(self.vital, slopes, self.parent_age(rate))
 
     def _log_stays(self, rate: float) -> np.ndarray:
         """The discounted time that a newborn spends in each class that it can reach."""

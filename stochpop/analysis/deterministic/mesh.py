@@ -19,6 +19,7 @@ from stochpop.analysis.deterministic.cells import (
 from stochpop.analysis.deterministic.vital import Rates, Sizes, Vital, check_rates
 from stochpop.core.errors import InputError
 from stochpop.core.precision import precision
+from stochpop.core.programs import Program
 from stochpop.solvers.age.breaks import readable_breaks
 
 _NAMES = ("fertility", "mortality", "migration")
@@ -49,7 +50,8 @@ class Table:
     def check(self) -> None:
         everywhere = np.column_stack([self.values.reshape(3, -1), self.open])
         check_rates(everywhere, _NAMES, np.append(self.ages, self.edges[-1]), self.sizes)
-        exact = getattr(self.vital.rates.get("mortality"), "integral", None)
+        mortality = self.vital.rates.get("mortality")
+        exact = mortality.integral if isinstance(mortality, Program) else None
         if exact is None:
             return
         # The solver follows `cumulative`, which would see a sudden drop that the rate does not.
@@ -83,7 +85,7 @@ def first_edges(vital: Vital, cells: int) -> Edges:
         return np.zeros(2)
     even = np.linspace(0, 1, 2 if "maturation" in vital.rates else cells + 1)
     edges = end * np.append(even, even[1] * 4.0 ** -np.arange(1, 9))
-    return with_breaks(vital, np.append(edges, vital.model.maturation or 0))
+    return with_breaks(vital, np.append(edges, vital.maturation or 0))
 
 
 def with_breaks(vital: Vital, edges: np.ndarray) -> Edges:

@@ -5,6 +5,7 @@ the mean age of parents. So dr/dθ is ∂L/∂θ over that age, and no root find
 """
 
 import functools
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
@@ -13,52 +14,77 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, nodes_of, running
-from stochpop.analysis.deterministic.lives import LEAST_GAP, AgeLife, ClassLife, Life
-from stochpop.analysis.deterministic.mesh import all_breaks, refine, tabulate, with_breaks
-from stochpop.analysis.deterministic.vital import Rates, Sizes, rates_at
+from stochpop.analysis.deterministic.held import Held, Values, forced_like, is_rate, unforced
+from stochpop.analysis.deterministic.mesh import Table, all_breaks
+from stochpop.analysis.deterministic.network import flows_of
+from stochpop.analysis.deterministic.vital import Rates, Sizes, Vital, rates_at
+from stochpop.core.errors import InputError
 from stochpop.core.naming import parameters_of
 from stochpop.core.precision import precision
-from stochpop.core.programs import Constant
+from stochpop.core.programs import Constant, Program
 from stochpop.core.tracing import replace
+from stochpop.models.base import Model, describe
 
 Vector = Numbers  # with an entry for each parameter
 
+LEAST_GAP = 1e-150  # stands for a rate of 0 that is divided by; its square is still a float
 
-def sensitivities_of(life: Life, rate: float) -> dict[str, Numbers]:
-    vital, age = life.vital, life.parent_age(rate)
-    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(_numbers(vital.rates)))
-    vector = np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
-    now = {name: np.float64(value) for name, value in {**life.sizes, "time": vital.time}.items()}
-    with precision("float64"):
-        if not vector.size:
-            return {}
-        if isinstance(life, ClassLife):
-            used = int(np.sum(np.cumprod(rate + life.exits > 0)))
-            slopes = np.array(_class_slopes(vector, vital.rates, now, rate, vital.classes, used))
-        else:
-            assert isinstance(life, AgeLife)
-            slopes = _age_slopes(life, vector, now, rate, age)
+
+def by_name(vital: Vital, slopes: Vector, age: float) -> dict[str, Numbers]:
+    """From the slopes of a newborn's discounted births."""
     # Breeding by those who outlast the decline would make the rate jump.
     slopes = np.where(np.abs(slopes) > LEAST_GAP**-0.5, np.copysign(np.inf, slopes), slopes / age)
-    filled = _filled({name: getattr(vital.model, name) for name in vital.rates}, slopes)
-    return {
-        name: float(found.value) if np.ndim(found.value) == 0 else found.value
-        for name, found in parameters_of(replace(vital.model, **filled)).items()
-        if found.parts[0] in filled and found.parts[0] != "migration"
-    }
+    model = vital.held.model
+    filled = _filled({name: vars(model)[name] for name in vital.rates}, slopes)
+    return _named(replace(model, **filled), lambda parts: parts[0] in filled.keys() - {"migration"})
 
 
-def _age_slopes(life: AgeLife, vector: Vector, now: Sizes, rate: float, age: float) -> Vector:
-    if not life.table.hidden_jumps().size:
-        edges, end = life.table.edges, life.vital.end
-        shares = edges / end if end else np.array([0.0, 1.0])
-        shares = np.pad(shares, (0, -len(shares) % 256), "edge")  # few shapes, few compilations
-        slopes = _by_autodiff(
-            vector, life.vital.rates, now, shares, end, rate, life.gap(rate), min(age, end)
+def through_flows(held: Held, now: Values, slopes: dict[str, float]) -> dict[str, Numbers]:
+    """From the slopes of the intrinsic rate in the flows of these labels."""
+    inputs, numbers = _inputs(now), jax.tree.leaves(_numbers(held.traced))
+    real = [each for each in numbers if eqx.is_inexact_array(each)]
+
+    def pulled(weights: dict[str, float]) -> Vector:
+        def weighted(real: list[Array]) -> Array:
+            flows = flows_of(describe(_with_leaves(held.traced, real)))
+            used = (weights[it.label] * it.rate(inputs) for it in flows if weights.get(it.label))
+            return sum(used, jnp.zeros(()))
+
+        return _joined(jax.grad(weighted)(real))
+
+    with precision("float64"):
+        vector = pulled({label: slope for label, slope in slopes.items() if np.isfinite(slope)})
+        if jumps := {label: 1.0 for label, slope in slopes.items() if np.isinf(slope)}:
+            signs = pulled(jumps)
+            vector = np.where(signs == 0, vector, np.copysign(np.inf, signs))
+    rates = _filled(unforced(held.model), vector)
+    own = {each.parts for each in parameters_of(rates).values() if each.parts[1] != "arrivals"}
+    found = _named(forced_like(rates, held.model), own.__contains__)
+    for name in (name for name, slope in found.items() if np.isnan(slope).any()):
+        raise InputError(
+            f"a rate has no slope in {name} at total {now['total']:g}; make it smooth there, or "
+            "hold other sizes with stages=."
         )
-        if np.isfinite(slopes).all():
-            return np.array(slopes)
-    return np.array([_by_difference(life, vector, at, rate) for at in range(len(vector))])
+    return found
+
+
+def age_slopes(table: Table, rate: float, gap: float, age: float) -> Vector | None:
+    """None where autodiff cannot give them."""
+    if table.hidden_jumps().size:
+        return None
+    vital, end = table.vital, table.vital.end
+    shares = table.edges / end if end else np.array([0.0, 1.0])
+    shares = np.pad(shares, (0, -len(shares) % 256), "edge")  # few shapes, few compilations
+    now, vector = _inputs({**table.sizes, **vital.held.values}), numbers_of(vital.rates)
+    with precision("float64"):
+        slopes = _by_autodiff(vector, vital.rates, now, shares, end, rate, gap, min(age, end))
+    return np.array(slopes) if np.isfinite(slopes).all() else None
+
+
+def class_slopes(vital: Vital, sizes: Sizes, rate: float, used: int) -> Vector:
+    now, vector = _inputs({**sizes, **vital.held.values}), numbers_of(vital.rates)
+    with precision("float64"):
+        return np.array(_class_slopes(vector, vital.rates, now, rate, vital.classes, used))
 
 
 @jax.jit
@@ -74,18 +100,18 @@ def _by_autodiff(
     age: Array,
 ) -> Array:
     """The cells' edges move with the jumps, which is what gives a threshold age its slope."""
-    end = _with_numbers(rates, vector)["maturation"]({}) if "maturation" in rates else end
+    end = with_numbers(rates, vector)["maturation"]({}) if "maturation" in rates else end
     fertility, mortality, _ = rates_at(
-        _with_numbers(rates, vector), {**now, "age": end, "open": jnp.ones(())}, 0
+        with_numbers(rates, vector), {**now, "age": end, "_open": jnp.ones(())}, 0
     )
-    inside = _with_numbers(
+    inside = with_numbers(
         rates, vector + _tie_breaking(jax.lax.stop_gradient(vector), rates, end, age)
     )
     edges = shares * end
     if "maturation" not in rates:
         edges = jnp.sort(jnp.append(edges, jnp.clip(all_breaks(inside), 0, end)))
     widths, ages = jnp.diff(edges)[:, None], nodes_of(edges)
-    values = jax.vmap(lambda at: rates_at(inside, {**now, "age": at, "open": 0 * end}, 0), 0, 1)(
+    values = jax.vmap(lambda at: rates_at(inside, {**now, "age": at, "_open": 0 * end}, 0), 0, 1)(
         jnp.where(widths > 0, ages, end / np.pi).ravel()  # a rate may be infinite at an edge
     ).reshape(3, *ages.shape)
     hazard, at_edges = running(edges, values[1])
@@ -106,7 +132,7 @@ def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vecto
         return 1 + np.sqrt(np.arange(2, count + 2) * np.e) % 1
 
     def spread(vector: Vector) -> Array:
-        breaks = all_breaks(_with_numbers(rates, vector))
+        breaks = all_breaks(with_numbers(rates, vector))
         return jnp.abs(breaks - jax.lax.stop_gradient(end) / np.e) @ uneven(len(breaks))
 
     pull = jax.grad(spread)(vector)
@@ -114,44 +140,46 @@ def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vecto
     return jax.lax.stop_gradient(jnp.where(pull == 0, 0, step))
 
 
-def _by_difference(life: AgeLife, vector: Vector, at: int, rate: float) -> float:
-    """For jumps that cannot be read from the function, and which autodiff would take as fixed."""
-
-    def births(change: float) -> float:
-        moved = vector + change * (np.arange(len(vector)) == at)
-        vital = life.vital.with_rates(_with_numbers(life.vital.rates, moved))
-        edges = with_breaks(vital, np.append(life.table.edges, vital.end))
-        table = refine(refine(tabulate(vital, life.sizes, edges)), rate)
-        return AgeLife(vital, life.sizes, table).log_births(rate)
-
-    step = 1e-5 * abs(vector[at])
-    if step == 0:  # a rate may not be valid below 0
-        return (births(1e-8) - births(0.0)) / 1e-8
-    return (births(step) - births(-step)) / (2 * step)
-
-
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @jax.grad
 def _class_slopes(
     vector: Vector, rates: Rates, now: dict[str, Array], rate: Array, classes: int, used: int
 ) -> Array:
-    fertility, mortality, progression = rates_at(_with_numbers(rates, vector), now, classes)
+    fertility, mortality, progression = rates_at(with_numbers(rates, vector), now, classes)
     exits = (rate + mortality + progression)[:used]
     stays = jnp.cumprod(jnp.append(1, progression[: used - 1]) / exits)
     return fertility[:used] @ stays + fertility[used:].sum() / LEAST_GAP
 
 
-def _numbers(rates: Rates) -> dict[str, PyTree]:
-    return {k: v.value if isinstance(v, Constant) else v.parameters for k, v in rates.items()}
+def numbers_of(rates: Rates) -> Vector:
+    return _joined(filter(eqx.is_inexact_array, jax.tree.leaves(_numbers(rates))))
 
 
-def _with_numbers(rates: Rates, vector: Vector) -> Rates:
-    return {
-        name: replace(
-            rates[name], **{"value" if isinstance(rates[name], Constant) else "parameters": numbers}
-        )
-        for name, numbers in _filled(_numbers(rates), vector).items()
-    }
+def with_numbers(rates: Rates, vector: Vector) -> Rates:
+    return _with_leaves(
+        rates, jax.tree.leaves(eqx.filter(_filled(_numbers(rates), vector), eqx.is_inexact_array))
+    )
+
+
+def _numbers(traced: PyTree) -> PyTree:
+    """Those that have names, in the order in which the model holds them."""
+    return jax.tree.map(
+        lambda node: node.parameters if isinstance(node, Program) else node, traced, is_leaf=is_rate
+    )
+
+
+def _with_leaves(traced: PyTree, real: list[Array]) -> PyTree:
+    """The traced rates with these in place of the real ones among their `_numbers`."""
+    remaining = iter(real)
+
+    def change(node: PyTree) -> PyTree:
+        if isinstance(node, Program):
+            return replace(node, parameters=[change(each) for each in node.parameters])
+        if isinstance(node, Constant):
+            return Constant(change(node.value))
+        return next(remaining) if eqx.is_inexact_array(node) else node
+
+    return jax.tree.map(change, traced, is_leaf=is_rate)
 
 
 def _filled(tree: PyTree, vector: Vector) -> PyTree:
@@ -163,3 +191,19 @@ def _filled(tree: PyTree, vector: Vector) -> PyTree:
             leaves[place] = vector[used : used + leaf.size].reshape(leaf.shape)
             used += leaf.size
     return jax.tree.unflatten(structure, leaves)
+
+
+def _named(slopes: Model, wanted: Callable[[tuple[str, ...]], bool]) -> dict[str, Numbers]:
+    return {
+        name: float(found.value) if np.ndim(found.value) == 0 else found.value
+        for name, found in parameters_of(slopes).items()
+        if wanted(found.parts)
+    }
+
+
+def _joined(arrays: Iterable[Array]) -> Vector:
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+
+
+def _inputs(now: Sizes) -> dict[str, Numbers]:
+    return {name: np.float64(value) for name, value in now.items()}

@@ -1,9 +1,8 @@
-"""A model's rates without its noise and at one time, evaluated in float64 on NumPy arrays."""
+"""The rates of a life that runs along one line, by age or by class, on NumPy arrays."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,68 +10,65 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.analysis.deterministic.cells import Numbers
-from stochpop.core.checks import FINITE, as_fixed, check_kind
+from stochpop.analysis.deterministic.held import Held, is_rate
 from stochpop.core.errors import InputError
-from stochpop.core.naming import declared_limits
-from stochpop.core.parameters import PerPath
-from stochpop.core.precision import in_precision, precision
-from stochpop.core.programs import Constant, Program, trace_rates
-from stochpop.core.tracing import refuse_tracing, replace
-from stochpop.models.age import AgeModel
-from stochpop.models.classes import ClassModel
-from stochpop.models.stage import StageModel
+from stochpop.core.precision import precision
+from stochpop.core.programs import Constant, Program
+from stochpop.core.tracing import replace
+from stochpop.models.description import Description, Structure
 
 Rates = dict[str, Program | Constant]
-AnyModel: TypeAlias = Any  # of stages, ages or classes, each with fields of its own
 Sizes = Mapping[str, Numbers]  # for each of SIZES
 
 CLASS_RATES = ("fertility", "mortality", "progression")
 SIZES = ("total", "juveniles", "adults", "memory")
 _CERTAIN_DEATH = 1e30  # stands for an infinite mortality
 _CLASS_CHUNK, _AGE_CHUNK = 64, 8192  # points in a call; a class model's point holds every class
-_OUTSIDE = (
-    "call it outside them. "
-    "For derivatives of the intrinsic rate, use sp.demography(model).sensitivities"
-)
 
 
 @dataclasses.dataclass(frozen=True)
 class Vital:
-    """A `StageModel` is taken as ages up to maturation, with its adults as the open class."""
+    """Two stages are taken as ages up to maturation, with the adults as the open class."""
 
-    model: AnyModel  # with its numbers in float64
-    time: float
+    held: Held
+
+    def __post_init__(self) -> None:
+        if (self.maturation or 0) > self.end:
+            raise InputError(
+                f"maturation = {self.maturation:g} is above max_age = {self.end:g}; raise max_age."
+            )
 
     @functools.cached_property
     def rates(self) -> Rates:
-        with precision("float64") as dtype:
-            traced = trace_rates(replace(self.model, noise=None), self.model.quantities, dtype)
-        rates = {name: v for name, v in vars(traced).items() if isinstance(v, (Program, Constant))}
-        if isinstance(self.model, StageModel):
-            rates["maturation"] = Constant(self.model.maturation)
-        return rates
+        """Whole, since the description's rate of one class would compute those of all."""
+        rates = {name: each for name, each in vars(self.held.traced).items() if is_rate(each)}
+        first = self.held.description.compartments[0]
+        return rates | {name: Constant(first.duration) for name in first.timing}
 
     def with_rates(self, rates: Rates) -> "Vital":
         return replace(self, rates=rates)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Traced programs cannot be pickled. They are traced again when they are next needed."""
-        return Vital, (self.model, self.time)
+        return Vital, (self.held,)
 
-    @property
-    def reads(self) -> set[str]:
-        return {name for rate in self.rates.values() for name in rate.reads} & set(SIZES)
-
-    @property
+    @functools.cached_property
     def classes(self) -> int:
         """0 for a model with ages."""
-        return getattr(self.model, "classes", 0)
+        return self.held.description.unnamed
+
+    @property
+    def maturation(self) -> float | None:
+        """The age that parts the stages, if there are any."""
+        age = self.held.description.compartments[0].duration
+        return None if age is None else float(age)
 
     @property
     def end(self) -> float:
         """The age at which the open class begins."""
         stages = self.rates.get("maturation")
-        return float(stages.value) if isinstance(stages, Constant) else self.model.max_age
+        return (
+            float(stages.value) if isinstance(stages, Constant) else self.held.description.max_age
+        )
 
     def __call__(
         self,
@@ -83,7 +79,7 @@ class Vital:
         along: Sizes | None = None,
     ) -> Float[np.ndarray, "3 ..."]:
         """Fertility, mortality, and migration or progression; or their slopes `along` sizes."""
-        now = {**sizes, "age": ages, "open": is_open, "time": self.time}
+        now = {**sizes, "age": ages, "_open": is_open, **self.held.values}
         shape = np.broadcast_shapes(*map(np.shape, now.values()))
         count, chunk = int(np.prod(shape)), _CLASS_CHUNK if self.classes else _AGE_CHUNK
         # Chunks of one size, so that a model is compiled once whatever is asked of it.
@@ -100,40 +96,11 @@ class Vital:
         return values.reshape(3, *shape, *values.shape[2:])
 
 
-def vital_rates(model: AnyModel, time: float | None, task: str) -> Vital:
-    check_kind(
-        "model", model, (StageModel, AgeModel, ClassModel), "a model such as sp.nicholson(...)"
-    )
-    quiet = replace(model, noise=None)
-    limits = declared_limits(quiet)
-    for limit in limits:
-        if isinstance(limit.value, PerPath):
-            raise InputError(
-                f"{limit.name} = {limit.value!r} differs between paths, so there is no one {task}; "
-                "give it a number with sp.with_parameters."
-            )
-    refuse_tracing(quiet, f"sp.{task}", _OUTSIDE)
-    for limit in limits:
-        limit.allowed.check(limit.name, limit.value)
-    if isinstance(model, StageModel):
-        quiet = replace(quiet, maturation=np.float64(model.maturation))
-    elif isinstance(model, AgeModel) and (model.maturation or 0) > model.max_age:
-        raise InputError(
-            f"maturation = {model.maturation:g} is above max_age = {model.max_age:g}; "
-            "raise max_age."
-        )
-    quiet = in_precision(quiet, np.dtype("float64"))
-    held = 0.0 if time is None else as_fixed("time", time, FINITE)
-    # The noise goes back in only so that parameters keep the names that they have in the model.
-    vital = Vital(replace(quiet, noise=model.noise), held)
-    refuse_tracing(vital.rates, f"sp.{task}", _OUTSIDE)
-    for name, rate in vital.rates.items():
-        if time is None and "time" in rate.reads:
-            raise InputError(
-                f"{name} depends on time, so there is no one {task}; "
-                "give time= to hold the rates at their values then."
-            )
-    return vital
+def is_one_line(description: Description) -> bool:
+    """Whether all lives take one course, so that results go by age or by class, not by stage."""
+    first = description.compartments[0]
+    by_age = first.structure is Structure.AGED or first.timing == ("maturation",)
+    return by_age or not description.stages
 
 
 def sizes_of(juveniles: Numbers, adults: Numbers) -> Sizes:
@@ -149,7 +116,7 @@ def rates_at(rates: Rates, now: Mapping[str, Array], classes: int) -> Float[Arra
         onward = jnp.append(jnp.broadcast_to(values["progression"], classes - 1), 0)
         return jnp.stack(jnp.broadcast_arrays(values["fertility"], values["mortality"], onward))
     if "maturation" in values:
-        adult = now["open"] > 0
+        adult = now["_open"] > 0
         fertility = jnp.where(adult, values["fertility"], 0)
         mortality = jnp.where(adult, values["adult_mortality"], values["juvenile_mortality"])
     else:
