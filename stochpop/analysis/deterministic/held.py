@@ -5,9 +5,11 @@ import functools
 from collections.abc import Collection, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from stochpop.analysis.deterministic.cells import Numbers
 from stochpop.core.checks import FINITE, Range, as_fixed, check_kind
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.naming import declared_limits
@@ -62,6 +64,10 @@ class Held:
 
 def is_rate(node: PyTree) -> bool:
     return isinstance(node, (Program, Constant))
+
+
+def as_inputs(now: Mapping[str, Numbers]) -> dict[str, Numbers]:
+    return {name: np.float64(value) for name, value in now.items()}
 
 
 def unforced(model: Model) -> Model:
@@ -135,7 +141,7 @@ def _recorded(held: Held, name: str, subject: str, task: str) -> float:
             f"give a time within the record, or drivers={{{name!r}: value}}."
         )
     with precision("float64"):
-        return float(driver._table(time).at(jax.numpy.zeros(())))
+        return float(driver._table(time).at(jnp.zeros(())))
 
 
 def check_events(held: Held, now: Values, among: Collection[str], task: str) -> None:
@@ -170,5 +176,4 @@ def _is_idle(held: Held, event: Event, targets: tuple[str, ...], now: Values) ->
         # All may be in these parts who are not known to be in others.
         others = set(held.description.stages) - set(targets)
         stock = now["total"] - sum(now[name] for name in others)
-        inputs = {name: np.float64(value) for name, value in now.items()}
-        return bool(traced._effect(inputs, np.float64(max(stock, 1e-300))).kept == 1)
+        return bool(traced._effect(as_inputs(now), jnp.asarray(max(stock, 1e-300))).kept == 1)

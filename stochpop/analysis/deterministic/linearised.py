@@ -238,9 +238,10 @@ def class_roots(vital: Vital, sizes: Sizes, classes: np.ndarray) -> Points:
     direct, pull = (
         flows(_slopes_along(vital, sizes, (name,))) @ classes for name in ("total", "memory")
     )
-    matrix, kernel = flows(vital(sizes)) + direct[:, None], vital.held.model.memory
+    matrix = flows(vital(sizes)) + direct[:, None]
     if not pull.any():
         return in_order(np.linalg.eigvals(matrix))
+    kernel = vars(vital.held.model)[vital.held.description.memories[0]]
     if isinstance(kernel, Gamma) and kernel.shape.is_integer() and kernel.shape <= _LONGEST_CHAIN:
         # Such a memory is a chain of so many first-order lags: more classes, and no delay.
         count, links, speed = len(classes), int(kernel.shape), kernel.shape / kernel.mean

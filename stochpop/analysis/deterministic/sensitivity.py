@@ -14,7 +14,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, nodes_of, running
-from stochpop.analysis.deterministic.held import Held, Values, forced_like, is_rate, unforced
+from stochpop.analysis.deterministic.held import (
+    Held,
+    Values,
+    as_inputs,
+    forced_like,
+    is_rate,
+    unforced,
+)
 from stochpop.analysis.deterministic.mesh import Table, all_breaks
 from stochpop.analysis.deterministic.network import flows_of
 from stochpop.analysis.deterministic.vital import Rates, Sizes, Vital, rates_at
@@ -41,7 +48,7 @@ def by_name(vital: Vital, slopes: Vector, age: float) -> dict[str, Numbers]:
 
 def through_flows(held: Held, now: Values, slopes: dict[str, float]) -> dict[str, Numbers]:
     """From the slopes of the intrinsic rate in the flows of these labels."""
-    inputs, numbers = _inputs(now), jax.tree.leaves(_numbers(held.traced))
+    inputs, numbers = as_inputs(now), jax.tree.leaves(_numbers(held.traced))
     real = [each for each in numbers if eqx.is_inexact_array(each)]
 
     def pulled(weights: dict[str, float]) -> Vector:
@@ -75,14 +82,14 @@ def age_slopes(table: Table, rate: float, gap: float, age: float) -> Vector | No
     vital, end = table.vital, table.vital.end
     shares = table.edges / end if end else np.array([0.0, 1.0])
     shares = np.pad(shares, (0, -len(shares) % 256), "edge")  # few shapes, few compilations
-    now, vector = _inputs({**table.sizes, **vital.held.values}), numbers_of(vital.rates)
+    now, vector = as_inputs({**table.sizes, **vital.held.values}), numbers_of(vital.rates)
     with precision("float64"):
         slopes = _by_autodiff(vector, vital.rates, now, shares, end, rate, gap, min(age, end))
     return np.array(slopes) if np.isfinite(slopes).all() else None
 
 
 def class_slopes(vital: Vital, sizes: Sizes, rate: float, used: int) -> Vector:
-    now, vector = _inputs({**sizes, **vital.held.values}), numbers_of(vital.rates)
+    now, vector = as_inputs({**sizes, **vital.held.values}), numbers_of(vital.rates)
     with precision("float64"):
         return np.array(_class_slopes(vector, vital.rates, now, rate, vital.classes, used))
 
@@ -203,7 +210,3 @@ def _named(slopes: Model, wanted: Callable[[tuple[str, ...]], bool]) -> dict[str
 
 def _joined(arrays: Iterable[Array]) -> Vector:
     return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
-
-
-def _inputs(now: Sizes) -> dict[str, Numbers]:
-    return {name: np.float64(value) for name, value in now.items()}

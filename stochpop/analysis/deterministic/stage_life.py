@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stochpop.analysis.deterministic.cells import Numbers
-from stochpop.analysis.deterministic.held import Held, Values
+from stochpop.analysis.deterministic.held import Held, Values, as_inputs
 from stochpop.analysis.deterministic.life import Life
 from stochpop.analysis.deterministic.matrices import geometric_sum, null_vectors
 from stochpop.analysis.deterministic.network import (
@@ -214,7 +214,7 @@ def stage_life(held: Held, now: Values, of: Sequence[str]) -> StageLife:
     network, kept = whole.within(species[0])
     flows, followed = [flows[at] for at in kept], followed[species[0]]
     with precision("float64"):
-        inputs = {name: np.float64(value) for name, value in now.items()}
+        inputs = as_inputs(now)
         values = np.array([flow.rate(inputs) for flow in flows], float)
     network.check(values, f"at total {now['total']:g}")
 
