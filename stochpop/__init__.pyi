@@ -2,7 +2,7 @@ from . import drivers as drivers
 from . import plots as plots
 from .analysis.deterministic.demography import demography as demography
 from .analysis.deterministic.equilibrium import equilibrium as equilibrium
-from .analysis.persistence.growth import critical_value as critical_value
+from .analysis.persistence.critical import critical_value as critical_value
 from .analysis.persistence.growth import growth_rate as growth_rate
 from .analysis.persistence.long_run import long_run as long_run
 from .analysis.risk.extinction import extinction as extinction

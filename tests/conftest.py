@@ -9,6 +9,7 @@ if metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import matplotlib
+import pytest
 from hypothesis import settings
 
 matplotlib.use("agg")
@@ -16,3 +17,13 @@ gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few of the
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def pilots_only_where_they_are_tested(request):
+    """A pilot compiles two more programs, which would double the time of the tests."""
+    from stochpop.core.context import assigned
+    from stochpop.ensemble.accuracy.check import checking_steps
+
+    with assigned(checking_steps, request.node.get_closest_marker("checks_steps") is not None):
+        yield

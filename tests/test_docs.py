@@ -9,6 +9,8 @@ import stochpop as sp
 from stochpop.io.experiment import parse_experiment
 from tests.cases import CHECKOUT
 
+pytestmark = pytest.mark.checks_steps
+
 PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
 
 

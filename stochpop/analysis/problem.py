@@ -1,14 +1,23 @@
-"""The checks with which every analysis by simulation begins."""
+"""The checks with which every analysis by simulation begins, and the count that it watches."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from stochpop.core.errors import check_choice
+from jaxtyping import Array, PyTree
+
+from stochpop.core.names import Names, listed
 from stochpop.core.tracing import refuse_tracing
-from stochpop.models.base import check_model
+from stochpop.models.base import Model, check_model, describe
 
 
-def check_problem(model: Any, of: str, others: Any, caller: str) -> None:
+def check_problem(model: Model, of: str | Sequence[str], others: PyTree, caller: str) -> Names:
     check_model(model)
-    check_choice("of", of, [name for name in model.quantities if name not in ("time", "memory")])
+    description = describe(model)
+    names = description.chosen("of", of, description.sizes)
     remedy = "call it with plain numbers. The slopes of a risk come from its .sensitivities()"
     refuse_tracing((model, others), caller, remedy)
+    return names
+
+
+def count_of(readings: Mapping[str, Array], names: Names, prefix: str = "") -> Array:
+    first, *others = (readings[prefix + name] for name in listed(names))
+    return sum(others, first)

@@ -28,6 +28,12 @@ class Grid(eqx.Module):
     dt: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    # For a run that goes on from another: the steps whose noise has been used, and those that
+    # its solver has taken since it started.
+    skipped: np.int32 = np.int32(0)
+    taken: np.int32 = np.int32(0)
+    goes_on: bool = eqx.field(static=True, default=False)  # from another run, or into one
+    draws: int = eqx.field(static=True, default=1)  # of noise in a step; more only in a pilot
     crowded: bool = eqx.field(static=True, default=False)  # whether outputs share a step's inside
     traced: bool = eqx.field(static=True, default=False)  # whether the run may be differentiated
 
@@ -59,7 +65,7 @@ class Schedule:
         return not any(self.fractions)
 
 
-def positions_of(
+def _positions_of(
     times: Float[np.ndarray, " times"], start: float, dt: float, single: bool = False
 ) -> Float[np.ndarray, " times"]:
     """In steps. A time that misses a node only by its own rounding is on that node."""
@@ -69,9 +75,15 @@ def positions_of(
     return np.where(on_node, position.round(), position)
 
 
+def places_of(times: Float[np.ndarray, " times"], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The steps and their fractions, just as an output at each time would have them."""
+    steps, fractions = np.divmod(_positions_of(times, grid.start, grid.dt), 1)
+    return steps, fractions.round(_DIGITS)
+
+
 def lay_out(start: float, times: ArrayLike, dt: float, dtype: np.dtype) -> tuple[Grid, Schedule]:
     values = as_increasing("times", times)
-    position = positions_of(values, start, dt, getattr(times, "dtype", None) == np.float32)
+    position = _positions_of(values, start, dt, getattr(times, "dtype", None) == np.float32)
     if position[0] < 0:
         raise InputError(
             f"times[0] = {values[0]:g} is before the start at {start:g}; "
@@ -86,4 +98,5 @@ def lay_out(start: float, times: ArrayLike, dt: float, dtype: np.dtype) -> tuple
     fractions = (position - steps).round(_DIGITS)
     crowded = bool((np.diff(steps[fractions > 0]) == 0).any())
     schedule = Schedule(*(tuple(each.tolist()) for each in (values, steps, fractions)))
-    return Grid(start, float(values[-1]), dt, int(np.ceil(position[-1])), dtype, crowded), schedule
+    grid = Grid(start, float(values[-1]), dt, int(np.ceil(position[-1])), dtype, crowded=crowded)
+    return grid, schedule

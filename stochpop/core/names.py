@@ -15,7 +15,7 @@ _RESERVED = (
     *("density", "groups", "classes", "harvested", "shortfalls", "end", "failure_time", "path"),
     *("log_noise", "log_juvenile_noise", "stage", "group", "noise", "events", "replicate"),
 )
-_PREFIXES = ("_", "driver_", "yield_", "group_", "class_", "shift_")
+_PREFIXES = ("_", "driver_", "yield_", "group_", "class_")
 
 
 @jax.tree_util.register_static

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import DTypeLike
 from stochpop.core.errors import InputError
 from stochpop.core.programs import Program
 from stochpop.core.settings import own_settings
-from stochpop.core.tracing import is_compiling, is_traced
+from stochpop.core.tracing import in_type, is_compiling, is_traced
 
 
 @contextlib.contextmanager
@@ -36,17 +35,11 @@ def precision(dtype: DTypeLike | None, inputs: PyTree = None) -> Iterator[np.dty
 def in_precision(tree: PyTree, dtype: np.dtype) -> PyTree:
     """The tree with its numbers in `dtype`. Programs keep the types that they were traced with."""
 
-    def cast(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, Program):
-            return leaf
-        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
-            return leaf
-        if is_traced(leaf):
-            return leaf.astype(dtype)
-        with np.errstate(over="ignore"):  # the run reports it, with the remedy
-            return np.asarray(leaf, dtype)
-
-    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Program))
+    return jax.tree.map(
+        lambda node: node if isinstance(node, Program) else in_type(node, dtype),
+        tree,
+        is_leaf=lambda node: isinstance(node, Program),
+    )
 
 
 def _as_dtype(dtype: DTypeLike | None) -> np.dtype:

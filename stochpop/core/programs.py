@@ -21,7 +21,7 @@ from stochpop.core.jaxprs import UNREADABLE, Jaxpr, inner_constants, with_number
 from stochpop.core.lookups import unsorted_tables
 from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath, Rate, show
 from stochpop.core.purity import refuse_impure, refusing_draws
-from stochpop.core.tracing import known, replace
+from stochpop.core.tracing import in_type, known, replace
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -105,10 +105,6 @@ def read_by(tree: PyTree) -> set[str]:
     return {name for each in rates if isinstance(each, Program) for name in each.reads}
 
 
-def reads_sizes(tree: PyTree) -> bool:
-    return bool(read_by(tree) - {"time", "age"})
-
-
 def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
     """Map over extra leading axes, so that each part is computed only where it varies."""
     extra = [jnp.ndim(value) - rank for value, rank in zip(inputs, ranks, strict=True)]
@@ -158,9 +154,11 @@ def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree
 def _trace(
     name: str, rate: Any, declared: Declaration, quantities: tuple[str, ...], dtype: Any
 ) -> Program:
+    rate = jax.tree.map(lambda leaf: in_type(leaf, dtype), rate)
     leaves, structure = jax.tree.flatten(rate, is_leaf=lambda node: isinstance(node, PerPath))
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, PerPath) or eqx.is_array(leaf)]
     parameters = [leaves[place] for place in places]
+
     examples = [np.zeros((), dtype) if isinstance(each, PerPath) else each for each in parameters]
     arguments = declared.arguments
     direct = tuple(argument for argument in arguments if argument != "now")

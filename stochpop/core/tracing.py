@@ -4,6 +4,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,16 @@ def known(tree: Tree) -> Tree | None:
 def arrays_for(*trees: PyTree) -> ModuleType:
     """NumPy where it can serve: it has float64 and compiles nothing."""
     return jnp if is_traced(trees) else np
+
+
+def in_type(leaf: PyTree, dtype: np.dtype) -> PyTree:
+    """A real number or an array of them in this precision, and any other leaf as it is."""
+    if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+        return leaf
+    if is_traced(leaf):
+        return leaf.astype(dtype)
+    with np.errstate(over="ignore"):  # the run reports it, with the remedy
+        return np.asarray(leaf, dtype)
 
 
 def replace(module: Tree, **fields: Any) -> Tree:

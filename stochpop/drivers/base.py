@@ -5,6 +5,7 @@ import math
 from typing import ClassVar, Self, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from stochpop.core.grid import Grid
@@ -30,6 +31,10 @@ class Driver(Checked):
     @property
     def _longest_step(self) -> float:
         return math.inf
+
+    def _at(self, times: ArrayLike) -> Float[np.ndarray, "..."]:
+        """For a driver that is not random, on the host."""
+        raise NotImplementedError
 
     def _for_run(self, name: str, grid: Grid) -> Self:
         """The driver as a solver uses it, after checking that it suits the run."""

@@ -76,6 +76,11 @@ class Series(Driver):
     def _span(self) -> tuple[float, float]:
         return (self.times[0], self.times[-1]) if self.times else (-math.inf, math.inf)
 
+    def _at(self, times: ArrayLike) -> np.ndarray:
+        if self.between == "linear":
+            return np.interp(times, self.times, self.values)  # type: ignore[arg-type]
+        return np.asarray(self.values)[(np.searchsorted(self.times, times, "right") - 1).clip(0)]
+
     def _for_run(self, name: str, grid: Grid) -> Self:
         (first, last), slack = self._span, _SLACK * grid.dt
         if first > grid.start + slack or last < grid.end - slack:

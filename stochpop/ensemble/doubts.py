@@ -5,25 +5,25 @@ from stochpop.ensemble.accuracy.check import StepCheck
 from stochpop.ensemble.health import smallest_size, wider_type
 from stochpop.ensemble.parallel.tallies import Tally
 
-_LARGEST_OVERHANG = 0.01
+_LARGEST_OPEN_SHARE = 0.01
 
 
 def warn_of_doubts(tally: Tally, check: StepCheck, underflow: bool = True) -> None:
     """From a tally that holds that of a `Health`."""
     paths, lost, _ = tally["doubtful"].value
-    (turnover, overhang), grid = tally["strain"].greatest, check.grid
+    (fastest_rate, open_share), grid = tally["strain"].greatest, check.grid
     if lost and underflow:
         warn(
             f"{lost:,} of {paths:,} paths fell below {smallest_size(grid):.0e}, where {grid.dtype} "
             f"loses their digits and then gives 0; if such values matter, {wider_type(grid)}end "
             "sooner, or count in smaller units."
         )
-    check.warn_if_inaccurate(turnover)
-    warn_of_overhang(overhang)
+    check.warn_if_inaccurate(fastest_rate)
+    warn_of_open_share(open_share)
 
 
-def warn_of_overhang(share: float) -> None:
-    if share > _LARGEST_OVERHANG:
+def warn_of_open_share(share: float) -> None:
+    if share > _LARGEST_OPEN_SHARE:
         warn(
             f"up to {share:.1%} of the population was older than max_age, where it keeps the "
             "rates of that age although the model's change; raise max_age."

@@ -13,15 +13,22 @@ from stochpop.ensemble.parallel.tallies import Extremes, Sum, Tally
 from stochpop.solvers.base import Solver, State, Trace
 
 _NEVER = np.iinfo(np.int32).max
+# Causes past these are the solver's `checked_rates`, in their order.
 _NOT_A_NUMBER, _OVERFLOW, _EXHAUSTED = np.arange(3, dtype=np.int32)
+
+
+@jax.tree_util.register_static
+class _Names(tuple[str, ...]):
+    __slots__ = ()
 
 
 class Health(NamedTuple):
     failed_at: Int[Array, " paths"]  # the first node that is not finite
     cause: Int[Array, " paths"]
     smallest: Float[Array, " paths"]
-    turnover: Float[Array, " paths"]
-    overhang: Float[Array, " paths"]
+    fastest_rate: Float[Array, " paths"]
+    open_share: Float[Array, " paths"]
+    checked_rates: _Names
 
     @staticmethod
     def of(solver: Solver, state: State) -> "Health":
@@ -30,7 +37,8 @@ class Health(NamedTuple):
         # A population that starts empty has not underflowed.
         smallest = jnp.where(total > 0, total, jnp.nan)
         zeros = jnp.zeros_like(total)
-        return Health(never, jnp.zeros_like(never), smallest, zeros, zeros)
+        names = _Names(solver.checked_rates)
+        return Health(never, jnp.zeros_like(never), smallest, zeros, zeros, names)
 
     def after_block(
         self, solver: Solver, before: State, after: State, trace: Trace, first: Array, steps: int
@@ -41,18 +49,23 @@ class Health(NamedTuple):
         failing = ~jnp.isfinite(total) & (self.failed_at == _NEVER)
 
         def locate() -> tuple[Array, Array]:
-            pulse = solver.pulse(trace)
-            finite = jnp.where(jnp.isfinite(pulse), steps, jnp.arange(1, steps + 1)[:, None]).min(0)
+            witness = solver.witness(trace)
+            finite = jnp.where(jnp.isfinite(witness), steps, jnp.arange(1, steps + 1)[:, None]).min(
+                0
+            )
             failed_at = (first + finite).astype(jnp.int32)
-            seen = jnp.concatenate([pulse, solver.total(before)[None], total[None]])
+            seen = jnp.concatenate([witness, solver.total(before)[None], total[None]])
             failed_at = jnp.where(failing, failed_at, self.failed_at)
-            return failed_at, jnp.where(failing, _cause(seen), self.cause)
+            cause = _cause(seen)
+            if (fault := solver.fault(after)) is not None:
+                cause = jnp.where(fault > 0, _EXHAUSTED + fault.astype(jnp.int32), cause)
+            return failed_at, jnp.where(failing, cause, self.cause)
 
         failed_at, cause = jax.lax.cond(failing.any(), locate, lambda: self[:2])
         smallest = jnp.where(total < self.smallest, total, self.smallest)
-        turnover = jnp.fmax(self.turnover, solver.turnover(before, first))
-        overhang = jnp.fmax(self.overhang, solver.overhang(after, first + steps))
-        return Health(failed_at, cause, smallest, turnover, overhang)
+        fastest_rate = jnp.fmax(self.fastest_rate, solver.fastest_rate(before, first))
+        open_share = jnp.fmax(self.open_share, solver.open_share(after, first + steps))
+        return Health(failed_at, cause, smallest, fastest_rate, open_share, self.checked_rates)
 
     def after_reading(self, values: Array, nodes: np.ndarray) -> "Health":
         """Outputs can fail alone: a birth rate can overflow, and so can a part of a step."""
@@ -79,7 +92,7 @@ class Health(NamedTuple):
             self._refuse(grid, batch)
         # Checkpoints hold three counts, of which the last is no longer read.
         doubtful = [self.smallest.size, np.count_nonzero(self.smallest < smallest_size(grid)), 0]
-        worst = np.array([self.turnover.max(), self.overhang.max()], float)
+        worst = np.array([self.fastest_rate.max(), self.open_share.max()], float)
         return {
             "doubtful": Sum(np.array(doubtful)),
             "strain": Extremes(worst, worst),
@@ -90,7 +103,7 @@ class Health(NamedTuple):
         overflowed = (self.cause == _OVERFLOW) & (self.failed_at != _NEVER)
         return self._replace(
             failed_at=np.where(overflowed, _NEVER, self.failed_at),  # type: ignore[arg-type]
-            turnover=np.where(overflowed & np.isinf(self.turnover), 0, self.turnover),  # type: ignore[arg-type]
+            fastest_rate=np.where(overflowed & np.isinf(self.fastest_rate), 0, self.fastest_rate),  # type: ignore[arg-type]
         ), np.count_nonzero(overflowed)
 
     def _refuse(self, grid: Grid, batch: Any) -> NoReturn:
@@ -100,6 +113,12 @@ class Health(NamedTuple):
         among = "paths" if batch is None else "paths in its batch"
         count = f"{np.isfinite(times).sum():,} of {times.size:,} {among} failed"
         when = f"at time {times[soonest]:.6g} ({count})"
+        if self.cause[soonest] > _EXHAUSTED:
+            name = self.checked_rates[self.cause[soonest] - _EXHAUSTED - 1]
+            raise SimulationError(
+                f"{name} is negative or not a number on {path} {when}; keep it at 0 or more, as "
+                "with jnp.where(value > 0, value, 0)."
+            )
         if self.cause[soonest] == _EXHAUSTED:
             raise SimulationError(
                 f"{path} has more emigrants than there are individuals of their age {when}; "

@@ -1,6 +1,7 @@
 """The kernel of `simulate`: run a chunk of paths and keep their readings at the output times."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,15 @@ from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Readings, Solver, SolverChoice, State
 from stochpop.solvers.block import cut_into_blocks
+from stochpop.solvers.continuing import Kept
+
+END = "end"  # among the readings, if it is kept
 
 
 @dataclasses.dataclass(frozen=True)
 class Record:
     schedule: Schedule
+    keep_end: bool = False
 
     def __call__(self, solver: Solver | SolverChoice, stream: Stream) -> tuple[Readings, Health]:
         return solver.apply(lambda chosen: self._run(chosen.for_paths(stream), stream))
@@ -40,17 +45,21 @@ class Record:
             readings = solver.read(
                 trace, jnp.where(due, offsets, 0), None if self.schedule.on_nodes else parts
             )
+            readings = {name: rows for name, rows in readings.items() if name[0] != "_"}
             health = health.after_block(solver, state, after, trace, first, length)
             return after, health, readings, due.sum()
 
         def record(carry: PyTree, _: None) -> tuple[PyTree, None]:
-            state, health, first, done, outputs = carry
+            state, health, first, done, outputs, last = carry
             state, health, readings, count = block(state, health, first, done)
             outputs = {
                 name: jax.lax.dynamic_update_slice_in_dim(outputs[name], rows, done, axis=0)
                 for name, rows in readings.items()
             }
-            return (state, health, first + length, done + count, outputs), None
+            if self.keep_end:  # the last state from which the final node can be reached
+                reached = first + length <= steps[-1]
+                last = jax.tree.map(functools.partial(jnp.where, reached), state, last)
+            return (state, health, first + length, done + count, outputs, last), None
 
         state, zero = solver.start(stream), jnp.zeros((), int)
         carry = (state, Health.of(solver, state), zero, zero)
@@ -59,6 +68,20 @@ class Record:
             name: jnp.zeros((len(steps) + most, *rows.shape[1:]), rows.dtype)
             for name, rows in jax.eval_shape(block, *carry)[2].items()
         }
-        (_, health, _, _, outputs), _ = jax.lax.scan(record, (*carry, outputs), length=blocks)
+        carry = (*carry, outputs, state if self.keep_end else None)  # type: ignore[assignment]
+        (_, health, *_, outputs, last), _ = jax.lax.scan(record, carry, length=blocks)
         outputs = {name: rows[: len(steps)] for name, rows in outputs.items()}
-        return outputs, health.after_reading(outputs["total"] + outputs["births"], nodes)
+        health = health.after_reading(outputs["total"] + outputs["births"], nodes)
+        return outputs | (
+            {END: self._end(solver, last, stream, length)} if self.keep_end else {}
+        ), health
+
+    def _end(self, solver: Solver, state: State, stream: Stream, length: int) -> Kept:
+        node = self.schedule.steps[-1]
+        if rest := node % length:
+            state, _ = solver.advance(state, stream, jnp.asarray(node - rest), rest, rest)
+        handed_on = solver.hand_on(state, stream, jnp.asarray(node), self.schedule.fractions[-1])
+        by_path = jax.tree.map(
+            lambda it: jnp.broadcast_to(it, (*it.shape[:-1], len(stream.paths))), handed_on
+        )
+        return Kept(state, by_path)

@@ -11,8 +11,20 @@ from jaxtyping import Float
 from stochpop.core.errors import check_choice
 from stochpop.core.tracing import arrays_for, is_traced
 from stochpop.ensemble.estimators import QUANTILES
-from stochpop.ensemble.quantities import COUNTS, NOISE, Variables, axes_of, labels_of, of_population
+from stochpop.ensemble.quantities import (
+    COUNTS,
+    NOISE,
+    TAKEN,
+    Variables,
+    axes_of,
+    labels_of,
+    of_population,
+    stages_in,
+)
 from stochpop.ensemble.statistics import Statistics, statistics_of
+from stochpop.solvers.acting import YIELD
+from stochpop.solvers.base import DRIVER
+from stochpop.solvers.continuing import End
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +49,11 @@ class Run(eqx.Module):
         groups: The number in each age group asked for, by name.
         classes: The number in each class, on a third axis.
         memory: The weighted past total that a class model's rates see.
+        stages: The number in each stage, by name.
+        drivers: The value of each driver, by name.
+        harvested, yields: The number harvested since the start: in all, and by stage.
+        shortfalls: How many harvests so far have asked for more than there were.
+        end: With `keep_end=True`, the whole state at the last time, as a start.
         failure_time: When each path stopped being finite, or infinity.
         dt: The step that was taken. None for paths that release 0.1.0 saved.
     """
@@ -56,6 +73,12 @@ class Run(eqx.Module):
     groups: dict[str, Values] | None = None
     classes: Float[Any, "paths times classes"] | None = None
     memory: Values | None = None
+    stages: dict[str, Values] | None = None
+    drivers: dict[str, Values] | None = None
+    harvested: Values | None = None
+    yields: dict[str, Values] | None = None
+    shortfalls: Values | None = None
+    end: End | None = None
     dt: float | None = eqx.field(static=True, default=None)
 
     @property
@@ -64,9 +87,9 @@ class Run(eqx.Module):
         return arrays_for(self.log_noise).exp(self.log_noise)
 
     def quantities(self) -> dict[str, Values]:
-        """All counts and rates of shape (paths, times), with groups and classes by name."""
-        found = self._present(COUNTS)
-        found |= {f"group_{name}": values for name, values in (self.groups or {}).items()}
+        """All of shape (paths, times), with stages, yields, drivers, groups and classes by name."""
+        found = {"total": self.total, **(self.stages or {})} | self._present((*COUNTS, *TAKEN))
+        found |= self._by_name() | {f"group_{key}": it for key, it in (self.groups or {}).items()}
         if self.classes is not None:
             found |= {f"class_{i}": self.classes[..., i] for i in range(self.classes.shape[-1])}
         return found
@@ -96,7 +119,21 @@ class Run(eqx.Module):
 
     @staticmethod
     def _of(arrays: Mapping[str, Any], labels: Variables, dt: float | None) -> "Run":
-        fields = dict(arrays, times=labels["time"][1], dt=dt)
+        known = {field.name for field in dataclasses.fields(Run)} - {"stages", "drivers", "yields"}
+        stages = {name: arrays[name] for name in stages_in(arrays, labels)}
+        fields = {
+            name: it
+            for name, it in arrays.items()
+            if name in known and (name in COUNTS or name not in stages)
+        }
+        fields |= {"times": labels["time"][1], "dt": dt, "stages": stages or None}
+        for field, prefix in (("drivers", DRIVER), ("yields", YIELD)):
+            named = {
+                name.removeprefix(prefix): it
+                for name, it in arrays.items()
+                if name.startswith(prefix)
+            }
+            fields[field] = named or None
         if "density" in arrays:
             fields["ages"] = labels["age"][1]
         if "groups" in arrays:
@@ -107,8 +144,13 @@ class Run(eqx.Module):
     def _present(self, names: tuple[str, ...]) -> dict[str, Values]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    def _by_name(self) -> dict[str, Values]:
+        named = ((YIELD, self.yields), (DRIVER, self.drivers))
+        return {prefix + name: it for prefix, each in named for name, it in (each or {}).items()}
+
     def _arrays(self) -> dict[str, Any]:
-        arrays = self._present((*COUNTS, *NOISE, "density", "classes"))
+        arrays = self._present((*COUNTS, *TAKEN, *NOISE, "density", "classes"))
+        arrays |= (self.stages or {}) | self._by_name()
         if self.groups is not None:
             arrays["groups"] = np.stack(list(self.groups.values()), -1)
         return arrays
@@ -116,7 +158,9 @@ class Run(eqx.Module):
     def _labels(self) -> Variables:
         ages = () if self.ages is None else self.ages
         classes = 0 if self.classes is None else self.classes.shape[-1]
-        return labels_of(self.times, ages, list(self.groups or ()), classes)
+        return labels_of(
+            self.times, ages, list(self.groups or ()), classes, list(self.stages or ())
+        )
 
     def _statistics(self, quantiles: Mapping[str, float] = QUANTILES) -> Statistics:
         found = statistics_of(of_population(self._arrays()), self._labels(), quantiles)

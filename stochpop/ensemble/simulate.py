@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stochpop.core.checks import check_kind
+from stochpop.core.errors import InputError
 from stochpop.core.precision import precision
 from stochpop.core.tracing import is_compiling, refuse_tracing
 from stochpop.ensemble.accuracy.check import Step
@@ -15,13 +16,13 @@ from stochpop.ensemble.run import Run
 from stochpop.ensemble.saved import save_paths
 from stochpop.ensemble.simulation import Simulation
 from stochpop.models.base import Model
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import as_key
 
 
 def simulate(
     model: Model,
-    start: Start | History,
+    start: AnyStart,
     times: Any,
     *,
     paths: int = 1,
@@ -34,12 +35,13 @@ def simulate(
     progress: bool = False,
     check: bool = True,
     save_to: str | os.PathLike[str] | None = None,
+    keep_end: bool = False,
 ) -> Run:
     """Simulate paths of a model. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
         model: What to simulate.
-        start: The population at the start.
+        start: The population at the start: a `Start`, a `History`, or the `end` of a run.
         times: Increasing output times, none before the start. They need not lie on steps, and
             they do not change the paths.
         paths: How many paths. Path i depends only on the seed and on i.
@@ -56,14 +58,20 @@ def simulate(
             `failure_time`, nothing warns, and traced parameters are not checked.
         save_to: A new folder, into which the paths are written as they are run. The arrays of
             the result then stay on the disk, and `load_paths` opens them again.
+        keep_end: Whether the result's `end` is to hold the whole state at the last time, from
+            which any analysis can go on. With the same model, seed and `dt` the paths continue
+            as if they had not stopped.
 
     Raises:
         InputError: For an argument or a parameter that is not valid, or paths that cannot fit.
         SimulationError: If a path overflows or stops being a number.
     """
     with precision(dtype, (model, start, seed)) as dtype:
-        plan = Simulation.of(model, start, times, paths, dt, dtype, ages, age_groups, chunk_size)
+        asked = (ages, age_groups, chunk_size, keep_end)
+        plan = Simulation.of(model, start, times, paths, dt, dtype, *asked)
         if save_to is not None:
+            if keep_end:
+                raise InputError("keep_end holds every path's state in memory; leave out save_to.")
             check_kind("save_to", save_to, (str, os.PathLike), "the name of a folder")
             refuse_tracing((plan.solver, seed), "save_to", "leave it out")
             return save_paths(plan, as_key(seed), Path(save_to), progress, check=check)
@@ -71,4 +79,4 @@ def simulate(
             remedy = "use sp.summarise for their statistics, or save_to= to write them to disk"
             check_memory(plan.size, plan.request, remedy)
         results = map_paths(plan.kernel, plan.solver, as_key(seed), plan.chunks, progress)
-        return plan.as_run(results, check)
+        return plan.as_run(results, check, as_key(seed))

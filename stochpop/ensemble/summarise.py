@@ -13,7 +13,7 @@ from stochpop.ensemble.running import run_and_sum_up
 from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics
 from stochpop.models.base import Model
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import as_key
 
 _MOST_KEPT = 2**24  # numbers, up to which all paths are kept and the quantiles are exact
@@ -21,7 +21,7 @@ _MOST_KEPT = 2**24  # numbers, up to which all paths are kept and the quantiles 
 
 def summarise(
     model: Model,
-    start: Start | History,
+    start: AnyStart,
     times: Any,
     *,
     paths: int = 10_000,

@@ -44,8 +44,8 @@ class Filtered(NamedTuple):
     terms: Float[Any, " times"]  # the log-likelihood of each count, given the earlier ones
     effective: Float[Any, " times"]  # how many particles bore the weight
     failed: Any  # whether a path was not finite
-    turnover: Float[Any, " times"]  # these two as the solver defines them
-    overhang: Float[Any, " times"]
+    fastest_rate: Float[Any, " times"]  # these two as the solver defines them
+    open_share: Float[Any, " times"]
     means: dict[str, Float[Any, " times"]]
     deviations: dict[str, Float[Any, " times"]]
 
@@ -70,7 +70,7 @@ class Filter:
         terms, failed = _log_densities(inputs.observations, counts, readings)
         means = {name: readings[name][:, 0] for name in SIZES if self.states and name in readings}
         one, exact = jnp.ones_like(terms[:, 0]), jax.tree.map(jnp.zeros_like, means)
-        strains = (one * health.turnover[0], one * health.overhang[0])
+        strains = (one * health.fastest_rate[0], one * health.open_share[0])
         return Filtered(terms[:, 0], one, failed, *strains, means, exact)
 
     def _filter(self, solver: Solver, inputs: Inputs, counts: PyTree, stream: Stream) -> Filtered:
@@ -96,11 +96,11 @@ class Filter:
 
             weights = stop_gradient(weights / sums[:, None])
             sizes = {name: readings[name] for name in SIZES if self.states and name in readings}
-            strains = (drawn.turnover(state, node), drawn.overhang(state, node))
-            turnover, overhang = (jnp.full_like(sums, jnp.mean(each)) for each in strains)
+            strains = (drawn.fastest_rate(state, node), drawn.open_share(state, node))
+            fastest_rate, open_share = (jnp.full_like(sums, jnp.mean(each)) for each in strains)
             effective = jnp.where(possible, 1 / (weights**2).sum(1), 0)
             found = Filtered(
-                terms, effective, failed, turnover, overhang, *_moments(sizes, weights)
+                terms, effective, failed, fastest_rate, open_share, *_moments(sizes, weights)
             )
 
             ancestors = checkpoint_name(systematic(weights[-1], chance), "ancestors")
@@ -199,12 +199,10 @@ def _jump_scores(
 ) -> Any:
     """A rate does not move a path; it changes how likely the path's number of jumps was."""
     scores: Any = 0.0
-    for name, term in solver.noise.named():
-        if name in rates:
-            look_up = term._shocks(stream.child(name), solver.grid, first, steps)
-            jumps = jax.vmap(lambda step, at=look_up: at(step).number)(first + jnp.arange(steps))
-            rate = rates[name]
-            scores += _only_slope(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)
+    drawn = solver.noise.jumps(stream, solver.grid, first + jnp.arange(steps)[:, None])
+    for name, rate in rates.items():
+        jumps = drawn[name][1].number
+        scores += _only_slope(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)
     return scores
 
 

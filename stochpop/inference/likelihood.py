@@ -17,7 +17,7 @@ from stochpop.core.precision import precision
 from stochpop.core.printing import plain, printable
 from stochpop.core.tracing import audited, is_compiling, is_traced
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
-from stochpop.ensemble.doubts import warn_of_overhang
+from stochpop.ensemble.doubts import warn_of_open_share
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.columns import rows_between
 from stochpop.inference.counts import Counts
@@ -189,7 +189,7 @@ def conclude(
                 "count, allow more noise, or use more particles."
             )
     pairs = list(zip(arranged, found, strict=True))
-    warn_of_overhang(max(each.overhang[:, series.counted].max() for series, each in pairs))
+    warn_of_open_share(max(each.open_share[:, series.counted].max() for series, each in pairs))
     return LogLikelihood(terms, particles == 1, dt)
 
 
@@ -216,7 +216,7 @@ def check_steps(
     if any(each.failed.any() for each in found):
         return
     pairs = zip(arranged, found, strict=True)
-    fastest = [np.nan_to_num(each.turnover[:, series.counted]).max() for series, each in pairs]
+    fastest = [np.nan_to_num(each.fastest_rate[:, series.counted]).max() for series, each in pairs]
     series = arranged[int(np.argmax(fastest))]
     start = start_of(start, series.label)
     with assigned(held_warnings, []):

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.grid import Schedule
 from stochpop.core.naming import find_parameter
-from stochpop.core.parameters import PerPath
 from stochpop.core.tracing import is_traced, replace
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.coordinates import Bounds, Coordinate, Point, is_delay, lay_out, placed
@@ -29,6 +29,7 @@ from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
 from stochpop.models.base import Model
 from stochpop.models.starts import History, Start
 from stochpop.noise.generator import as_key
+from stochpop.solvers.sizing import shared_timings
 
 Starts = Start | History | Mapping[Hashable, Start | History]
 Observations = Observation | Mapping[str, Observation]
@@ -110,6 +111,9 @@ class Objective:
         self._build = jax.jit(self._inputs)
         self._chain = jax.jit(self._pull_back)
         self.check(self.origin)
+        # The cells of a stage must not change as the search moves its rate of development.
+        first = self._set_up(**self._tree(self.origin), series=self.series[0])
+        self._timings = first[1].solver.timings
         self.dt = self._build(self.origin.astype(self.dtype))[0].solver.grid.dt
 
     def check(self, point: Point) -> None:
@@ -180,19 +184,13 @@ class Objective:
         return tree
 
     def _inputs(self, point: Array) -> list[Inputs]:
-        tree, built = self._tree(point), []
-        model = tree["model"]
+        tree, built, schedules, moving = self._tree(point), [], [], []
+        # One solver that is sized for both bounds serves every delay between them.
         delays = [each for each in self.task.coordinates if is_delay(tree, each.parts)]
-        for delay in delays:
-            # One solver that is sized for both bounds serves every delay between them.
-            tree["model"] = replace(model, maturation=PerPath([delay.low, delay.high]))
-        schedules, moving = [], []
+        timings = self._timings | {each.parts[1:]: (each.low, each.high) for each in delays}
         for series in self.series:
-            inputs, problem = self._set_up(**tree, series=series)
-            if delays:
-                inputs = eqx.tree_at(
-                    lambda it: it.solver.model.maturation, inputs, model.maturation
-                )
+            with assigned(shared_timings, timings):
+                inputs, problem = self._set_up(**tree, series=series)
             leaves = jax.tree.leaves(inputs)
             moving.append(tuple(is_traced(x) and eqx.is_inexact_array(x) for x in leaves))
             schedules.append(problem.schedule)

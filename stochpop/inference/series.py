@@ -18,7 +18,7 @@ from stochpop.inference.counts import SIZES, Counts
 from stochpop.inference.filtering import Inputs
 from stochpop.inference.observations import Observation
 from stochpop.models.base import Model, check_model
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart, History, Start
 from stochpop.noise.base import Sum, terms_of
 from stochpop.noise.forcing import Forcing
 from stochpop.noise.path import NoisePath
@@ -89,7 +89,7 @@ def start_of(start: Any, label: Any) -> Start | History:
         if not matches:
             raise InputError(f"start has no entry for replicate {label!r}; add one.")
         start = matches[0]
-    check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
+    check_kind("start", start, AnyStart, "an sp.Start, an sp.History, or the end of a run")
     return start
 
 

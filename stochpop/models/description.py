@@ -48,6 +48,10 @@ class Compartment:
     parts: tuple[str, ...] = ()
 
     @property
+    def takes_no_time(self) -> bool:
+        return self.structure is Structure.TIMED and _is_zero(self.duration)
+
+    @property
     def destinations(self) -> set[str]:
         return {*self.births, *self.moves, *self.becomes}
 
@@ -111,9 +115,19 @@ class Description:
     @property
     def has_state_beyond_total(self) -> bool:
         """Whether the total alone leaves a population's future open."""
-        lasting = [it for it in self.compartments if not (_is_zero(it.duration) and not it.parts)]
+        lasting = [it for it in self.compartments if not it.takes_no_time]
         mixed = [each.structure for each in lasting] == [Structure.MIXED]
         return not (mixed and self.stages) or any(it._is_random for it in self.drivers.values())
+
+    @property
+    def is_young_and_grown(self) -> bool:
+        """Whether young of a fixed duration all become the one other stage, which bears them."""
+        if [each.structure for each in self.compartments] != [Structure.TIMED, Structure.MIXED]:
+            return False
+        young, grown = self.compartments
+        others = young.births or any(it.moves or it.arrivals is not None for it in (young, grown))
+        matures = young.duration is not None and young.becomes.get(grown.name, 0) is None
+        return matures and not others and list(grown.births) == [young.name]
 
     @property
     def span(self) -> tuple[float, float]:

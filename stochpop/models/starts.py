@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -20,7 +19,6 @@ from stochpop.core.parameters import (
     fixed_series,
     parameter,
 )
-from stochpop.core.tracing import replace
 
 Series = Float[Array, " n"] | None
 
@@ -152,13 +150,12 @@ class History(AnyStart):
         """When the run starts."""
         return self.times[-1]
 
-    def _ending_at_zero(self) -> "History":
-        """Its times are part of a compiled program, which every start can then share."""
-        before = (float(f"{each - self.time:.12g}") for each in self.times)
-        return replace(self, times=tuple(before))
+    def _times_back(self) -> tuple[float, ...]:
+        """Counted from the last, so that histories from different years share a compilation."""
+        return tuple(float(f"{each - self.time:.12g}") for each in self.times)
 
 
-def check_start(start: Start | History, model: Any, usable: set[str], example: str) -> None:
+def check_start(start: AnyStart, model: object, usable: set[str], example: str) -> None:
     """Refuse a start that this kind of model would have to ignore or guess at."""
     if unusable := [
         name for name in _given(start) if f"{type(start).__name__}.{name}" not in usable
@@ -169,12 +166,12 @@ def check_start(start: Start | History, model: Any, usable: set[str], example: s
         )
 
 
-def totals_of(start: Start) -> tuple[Number, Number]:
-    """The juveniles and the adults."""
-    juveniles, adults = (0.0 if n is None else n for n in (start.juveniles, start.adults))
-    return juveniles, adults
+def stages_of(start: Start) -> dict[str, Number]:
+    """Those that it names, in either way."""
+    given = {"juveniles": start.juveniles, "adults": start.adults} | dict(start.stages or {})
+    return {name: number for name, number in given.items() if number is not None}
 
 
-def _given(start: Start | History) -> list[str]:
+def _given(start: AnyStart) -> list[str]:
     fields = (field.name for field in dataclasses.fields(start) if not field.metadata.get("static"))
     return [name for name in fields if getattr(start, name) is not None]

@@ -41,7 +41,7 @@ class Brownian(Term):
         sample = functools.partial(normal_pair, dtype=grid.dtype)
         whole, bridge = at_step(sample, stream, step), at_step(sample, stream.child("bridge"), step)
         departure = jnp.sqrt(fraction * (1 - fraction)) * bridge
-        if grid.crowded and step.ndim:
+        if grid.crowded and step.ndim == 2:
             departure = _joined(departure, stream, step, fraction)
         return grid.dt**0.5 * (fraction * whole + departure)
 
@@ -61,8 +61,8 @@ def _joined(
     counter = step.astype(jnp.uint32) * _SPREAD + label
     normal = normal_pair(stream.child("later in the step").words(counter), alone.dtype).real
     earlier = jnp.where(step == jnp.roll(step, 1, 0), jnp.roll(fraction, 1, 0), 0).at[0].set(0)
-    follows = (earlier > 0) & (earlier < fraction)
-    kept = jnp.where(follows, (1 - fraction) / (1 - earlier), 0)
+    follows = (earlier > 0) & (earlier <= fraction) & (fraction < 1)
+    kept = jnp.where(follows, (1 - fraction) / jnp.where(follows, 1 - earlier, 1), 0)
     fresh = jnp.where(follows, jnp.sqrt(jnp.abs(fraction - earlier) * kept) * normal, alone)
     return jax.lax.scan(
         lambda before, row: (before * row[0] + row[1],) * 2, jnp.zeros_like(fresh[0]), (kept, fresh)

@@ -21,6 +21,8 @@ class _Span(NamedTuple):
 
 
 class Coarsened(Term):
+    """Only a pilot makes one, so it is never stored."""
+
     term: Term
     fine: Grid
     parts: int = eqx.field(static=True)

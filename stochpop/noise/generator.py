@@ -5,7 +5,7 @@ through `jax.random`, because it then fuses with the arithmetic that follows it.
 """
 
 import zlib
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from stochpop.core.errors import InputError
 from stochpop.core.tracing import is_traced
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+Seed: TypeAlias = int | np.integer | Array | None  # a whole number, or a `jax.random.key`
 
 MOST_PATHS = 2**32 - 1  # a path's number is one word of the counter
 

@@ -67,7 +67,7 @@ class NoisePath(Term):
         # Subtracting the start before rounding to float32 keeps the increments of a large Z.
         values = self.values - self.values[..., :1]
         # So that another start does not compile again, the times go in as numbers of steps.
-        knots = (np.array(self.times) - grid.start) / grid.dt
+        knots = (np.array(self.times) - grid.start) / grid.dt + grid.skipped
         return replace(self, times=(), values=(knots, values))
 
     def _shocks(

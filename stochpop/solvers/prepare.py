@@ -1,86 +1,120 @@
 """From what the user gave to a solver: checked, in one precision, with its rates traced."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from stochpop.core.checks import POSITIVE, Limit, as_fixed, check_kind
-from stochpop.core.grid import Schedule, lay_out
+from stochpop.core.checks import POSITIVE, Limit, as_fixed, as_increasing, check_kind
+from stochpop.core.errors import InputError
+from stochpop.core.grid import Grid, Schedule, lay_out
 from stochpop.core.naming import declared_limits, label_draws
 from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
 from stochpop.core.programs import trace_rates
 from stochpop.core.tracing import is_traced, known, replace
-from stochpop.models.age import AgeModel
-from stochpop.models.base import check_model
-from stochpop.models.stage import StageModel
-from stochpop.models.starts import AnyStart, History, Start
-from stochpop.noise.base import Sum, terms_of
-from stochpop.solvers.age import setup as age_setup
+from stochpop.models.base import Model, check_model, describe
+from stochpop.models.starts import AnyStart
+from stochpop.noise.base import Sum
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
-from stochpop.solvers.classes import setup as class_setup
+from stochpop.solvers.choice import choose_solver
 from stochpop.solvers.clock import check_clock
-from stochpop.solvers.stage import setup as stage_setup
+from stochpop.solvers.continuing import End, take_up
+from stochpop.solvers.sizing import longest_step
+from stochpop.solvers.timetable import Timetable
 
 
 class Problem(NamedTuple):
     solver: Solver | SolverChoice
     schedule: Schedule
     pending: list[Limit]  # on traced values, to be checked when they are computed
+    traced: Model  # before it was fitted to the run's times
+    grid: Grid  # with its times in full precision
 
 
 def prepare(
-    model: Any,
-    start: Start | History,
-    times: Any,
-    dt: Any,
+    model: Model,
+    start: AnyStart,
+    times: ArrayLike,
+    dt: float,
     paths: int,
     dtype: np.dtype,
     outputs: AgeOutputs = AgeOutputs(),  # noqa: B008
+    keep_end: bool = False,
+    may_repeat: bool = False,
 ) -> Problem:
-    """Call inside `precision(dtype)`."""
-    check_problem(model, start)
+    """Call inside `precision(dtype)`.
+
+    With `may_repeat`, a run that goes on from within a step may take all of that step again, so
+    that its first node lies before its start.
+    """
+    check_start_kind(model, start)
     # Constructors check too, but eqx.tree_at and optimisers go around them.
     pending = _check(declared_limits(model) + declared_limits(start))
-    model, start = label_draws(model), label_draws(start)
-    dt, delay = as_fixed("dt", dt, POSITIVE), {}
-    if isinstance(model, StageModel):
-        # The maturation keeps its digits until the steps in it have been counted.
-        dt, delay = stage_setup.step_for(model, dt), {"maturation": model.maturation}
-    grid, schedule = lay_out(start.time, times, dt, dtype)
-
-    terms = terms_of(model.noise)
-    pending += _check([limit for term in terms for limit in term._limits(grid)])
-    model = replace(model, noise=Sum(tuple(term._for_run(grid, paths) for term in terms)))
-    model = trace_rates(replace(in_precision(model, dtype), **delay), model.quantities, dtype)
+    model, start, description = label_draws(model), label_draws(start), describe(model)
+    dt = longest_step(description, as_fixed("dt", dt, POSITIVE))
+    # Durations keep their digits until the steps in them have been counted.
+    traced = trace_rates(model, description.quantities, dtype)
+    continuation = None
+    if isinstance(start, End):
+        _check_times(times, start)
+        continuation = take_up(start, traced, dt, dtype, may_repeat)
+    grid, schedule = lay_out(continuation.start if continuation else start.time, times, dt, dtype)
+    if continuation is not None:
+        grid = replace(
+            grid, skipped=np.int32(continuation.skipped), taken=np.int32(continuation.taken)
+        )
+    grid = replace(grid, goes_on=keep_end or continuation is not None)
+    description = describe(traced)
+    pending += _check([limit for term in description.noise for limit in term._limits(grid)])
+    timetable = None
+    if description.events:
+        done = continuation.done if continuation else ()
+        timetable = Timetable.of(description.events, grid, start.time, done)
+    # What holds times leaves the model, so that other times do not compile again.
+    model = replace(
+        traced,
+        noise=Sum(tuple(term._for_run(grid, paths) for term in description.noise)),
+        drivers={name: it._for_run(name, grid) for name, it in description.drivers.items()},
+        events=tuple(
+            replace(it, times=it.times and (), every=None, until=None) for it in description.events
+        ),
+    )
     check_clock(model, grid)
-    solver: Solver | SolverChoice
-    if isinstance(model, StageModel):
-        solver, limits = stage_setup.set_up(model, start, grid)
-    elif isinstance(model, AgeModel):
-        solver, limits = age_setup.set_up(model, start, grid, outputs)
-    else:
-        solver, limits = class_setup.set_up(model, start, grid)
+    solver, limits = choose_solver(model, start, grid, outputs, continuation)
     # Only now is it plain whether a rate or a density holds traced values in its closure.
-    solver = with_gradients(solver, is_traced(solver))
-    return Problem(in_precision(solver, dtype), schedule, pending + _check(limits))
+    solver = with_gradients(_each_solver(solver, timetable=timetable), is_traced(solver))
+    return Problem(in_precision(solver, dtype), schedule, pending + _check(limits), traced, grid)
 
 
-def check_problem(model: object, start: object) -> None:
+def check_start_kind(model: object, start: object) -> None:
     check_model(model)
-    check_kind("start", start, AnyStart, "an sp.Start or an sp.History")
+    if hasattr(start, "failure_time"):
+        raise InputError("start is a run; simulate it with keep_end=True, and give its .end.")
+    check_kind("start", start, AnyStart, "an sp.Start, an sp.History, or the end of a run")
 
 
 def with_gradients(solver: Solver | SolverChoice, wanted: bool) -> Solver | SolverChoice:
     """Choose between the way of stepping that suits a reverse pass and the one that does not."""
-    grid = replace(solver.grid, traced=wanted)
+    return _each_solver(solver, grid=replace(solver.grid, traced=wanted))
+
+
+def _each_solver(solver: Solver | SolverChoice, **fields: object) -> Solver | SolverChoice:
     return jax.tree.map(
-        lambda node: replace(node, grid=grid) if isinstance(node, Solver) else node,
+        lambda node: replace(node, **fields) if isinstance(node, Solver) else node,
         solver,
         is_leaf=lambda node: isinstance(node, Solver),
     )
+
+
+def _check_times(times: ArrayLike, end: End) -> None:
+    if (first := as_increasing("times", times)[0]) < end.time - 1e-12 * abs(end.time):
+        raise InputError(
+            f"times[0] = {first:g} is before the end at {end.time:g}, from which this run goes on; "
+            "give later times, on the same clock."
+        )
 
 
 def _check(limits: list[Limit]) -> list[Limit]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.core.tracing import arrays_for
+from stochpop.solvers.cohorts import differences
 from stochpop.solvers.stepping import confine
 
 CELLS_PER_STEP = 4
@@ -59,12 +60,7 @@ class Profile(eqx.Module):
         return younger + counts * below, older + counts * above
 
     def between(self, ages: Float[Array, "ages #paths"]) -> Float[Array, "ages-1 #paths"]:
-        """The counts between increasing ages, each from the smaller side to keep its digits."""
-        younger, older = self.around(ages)
-        counts = jnp.where(
-            younger[1:] < older[:-1], younger[1:] - younger[:-1], older[:-1] - older[1:]
-        )
-        return confine(counts, 0, jnp.inf)
+        return differences(*self.around(ages))
 
 
 def sample_ages(edges: np.ndarray) -> Float[np.ndarray, "cells 2"]:

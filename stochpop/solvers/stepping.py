@@ -57,3 +57,16 @@ def fastest_with_feedback(
     """The largest of some rates, and of their changes for a relative change in the sizes."""
     values, changes = jax.jvp(rates, (sizes,), (sizes,))
     return jnp.fmax(jnp.abs(values), jnp.abs(changes)).max(0)
+
+
+def decay_weights(hazard: Array) -> tuple[Array, Array, Array]:
+    """Over a step with this hazard: the survival, its mean, and the mean life of those who enter
+    evenly, as a share of the step.
+    """
+    small = jnp.abs(hazard) < 0.1
+    near, far, late = jnp.where(small, hazard, 0), jnp.where(small, 1, hazard), 0.0
+    for order in range(6 if hazard.dtype == jnp.float32 else 10, 1, -1):
+        late = (1 - near * late) / order
+    survival = jnp.exp(-hazard)
+    mean = jnp.where(small, 1 - near * late, (1 - survival) / far)
+    return survival, mean, jnp.where(small, late, (1 - mean) / far)

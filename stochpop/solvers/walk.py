@@ -1,16 +1,24 @@
-"""Advancing and reading, for every solver that carries its whole state from step to step."""
+"""Advancing and reading, for every solver that carries its whole state from step to step.
+
+A step in which an event falls is cut at the event's time, on the same noise.
+"""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from stochpop.core.tracing import replace
 from stochpop.noise.base import Shock
+from stochpop.noise.forcing import Exposure, Records, each_array
 from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Readings, Solver, State
+from stochpop.solvers.acting import Acting, Moment
+from stochpop.solvers.base import Population, Readings
 from stochpop.solvers.block import Block, take_steps
+
+_SOME = 0.5  # of a step, taken in place of none so that a result that is not used is finite
 
 
 class Walk(NamedTuple):
@@ -21,64 +29,138 @@ class Walk(NamedTuple):
     extra: PyTree = None  # for `_state_at`
 
 
-class Walker(Solver):
-    """A subclass gives one step, and what is read from one state."""
+class Walker(Acting):
+    """A subclass gives part of a step, and what is read from one state."""
 
     @abc.abstractmethod
-    def _step(self, state: State, step: Array, fraction: Any, shocks: list[Shock]) -> State:
-        """The state after `fraction` of a step, which is 1 unless `_readings_after` asks."""
+    def _founded(self, nobody: Array, records: Records) -> Population: ...
 
     @abc.abstractmethod
-    def _readings(self, state: State, time: Array) -> Readings: ...
+    def _span(
+        self, within: Population, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
+    ) -> Population:
+        """From one fraction of a step to another. Plain 0 and 1 are its nodes."""
 
-    def advance(
-        self, state: State, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[State, Walk]:
+    @abc.abstractmethod
+    def _readings(self, population: Population, moment: Moment) -> Readings:
+        """All but the records."""
+
+    @abc.abstractmethod
+    def _handed_on(self, population: Population, moment: Moment) -> dict[str, PyTree]: ...
+
+    def _opened(self, population: Population) -> Population:
+        """For a solver whose state has another form within a step than on a node."""
+        return population
+
+    def _closed(self, within: Population) -> Population:
+        return within
+
+    def _state_at(self, trace: Walk, node: PyTree, offset: ArrayLike) -> Population:
+        """For a solver whose blocks keep their nodes in another form."""
+        return node
+
+    def _start(self, stream: Stream) -> Population:
+        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
+        population = self._founded(nobody, self._first_records(nobody))
+        return self._act_on_node(population, jnp.full((), -1))
+
+    def _advance(
+        self, population: Population, stream: Stream, first: Array, steps: int, stride: int
+    ) -> tuple[Population, Walk]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
 
-        def forward(state: State, step: Array) -> tuple[State, Array]:
-            state = self._step(state, step, 1.0, shocks(step))
-            return state, self.total(state)
+        def forward(population: Population, step: Array) -> tuple[Population, Array]:
+            def whole(population: Population) -> Population:
+                noise = self.noise.exposure(shocks(step), self.grid.dt)
+                return self._closed(self._span(self._opened(population), step, 0.0, 1.0, noise))
 
-        last, nodes, totals = take_steps(forward, state, first + jnp.arange(steps), stride)
-        return last, Walk(Block(state, nodes, stream, first, stride), totals)
+            def in_parts(population: Population) -> Population:
+                return self._closed(self._through_events(population, stream, step, jnp.ones(())))
 
-    def read(self, trace: Walk, offsets: Array, fractions: Array | None = None) -> Readings:
-        block = trace.block
+            population = self._before_step(population)
+            if self.timetable is not None and self.timetable.most_inside:
+                is_cut = self.timetable.inside(step)[0][0] < 1
+                population = jax.lax.cond(is_cut, in_parts, whole, population)
+            else:
+                population = whole(population)
+            population = self._act_on_node(population, step)
+            return population, self._sizes(population)["total"]
+
+        last, nodes, totals = take_steps(forward, population, first + jnp.arange(steps), stride)
+        return last, Walk(Block(population, nodes, stream, first, stride), totals)
+
+    def _read(self, steps: Walk, offsets: Array, fractions: Array | None) -> Readings:
+        block = steps.block
 
         def read_one(
             node: PyTree, offset: Array, fraction: Array | None, shocks: Shock
         ) -> Readings:
-            state, step = self._state_at(trace, node, offset), block.first + offset
-            readings = self._readings(state, self.grid.time(step))
+            state, step = self._state_at(steps, node, offset), block.first + offset
+            readings = self._readings(state, Moment(step)) | state.records
             if fraction is None:
                 return readings
             # A short step of the scheme itself, on the side, so the path is left as it is.
-            part = jnp.where(fraction > 0, fraction, 0.5)
-            later = self._readings_after(state, step, part, shocks)
+            part = jnp.where(fraction > 0, fraction, _SOME)
+            within = self._part_step(state, block.stream, step, part, shocks)
+            later = self._readings(within, Moment(step, part)) | within.records
             return {name: jnp.where(fraction > 0, later[name], readings[name]) for name in later}
 
         shocks = None
         if fractions is not None:
-            steps = block.first + offsets[:, None]
-            shocks = self.noise.shocks_until(block.stream, self.grid, steps, fractions[:, None])
-        axes = jax.tree.map(lambda it: None if is_stream(it) else 0, shocks, is_leaf=is_stream)
-        nodes = block.nodes_at(offsets)
-        return jax.vmap(read_one, (0, 0, 0, axes))(nodes, offsets, fractions, shocks)
+            place = block.first + offsets[:, None], fractions[:, None]
+            shocks = self.noise.shocks_until(block.stream, self.grid, *place)
+        axes = (0, 0, 0, each_array(shocks, lambda _: 0, streams=None))
+        return jax.vmap(read_one, axes)(block.nodes_at(offsets), offsets, fractions, shocks)
 
-    def pulse(self, trace: Walk) -> Array:
-        return trace.totals
+    def _witness(self, steps: Walk) -> Array:
+        return steps.totals
 
-    def _readings_after(
-        self, state: State, step: Array, fraction: Array, shocks: list[Shock]
-    ) -> Readings:
-        later = self._step(state, step, fraction, shocks)
-        return self._readings(later, self.grid.time(step, fraction))
+    def _hand_on(
+        self, population: Population, stream: Stream, step: Array, fraction: float
+    ) -> dict[str, PyTree]:
+        moment = Moment(step, jnp.asarray(fraction, self.grid.dtype) if fraction else None)
+        if moment.fraction is not None:
+            shocks = self.noise.shocks_until(stream, self.grid, step, moment.fraction)
+            population = self._part_step(population, stream, step, moment.fraction, shocks)
+        logs = {name: population.records[name] for name in self.noise.recorded}
+        return self._handed_on(population, moment) | logs
 
-    def _state_at(self, trace: Walk, node: PyTree, offset: Any) -> State:
-        """For a solver whose blocks keep their nodes in another form."""
-        return node
+    def _part_step(
+        self, population: Population, stream: Stream, step: Array, part: Array, shocks: list[Shock]
+    ) -> Population:
+        if self.timetable is not None and self.timetable.most_inside:
+            return self._through_events(population, stream, step, part)
+        noise = self.noise.exposure(shocks, part * self.grid.dt)
+        within = self._span(self._opened(population), step, 0.0, part, noise)
+        return self._act(within, Moment(step, part), None)
 
+    def _through_events(
+        self, population: Population, stream: Stream, step: Array, part: Array
+    ) -> Population:
+        """The state within a step after `part` of it, with the events up to there."""
+        assert self.timetable is not None
+        (cuts, acts, counted), grid = self.timetable.inside(step), self.grid
+        ends = jnp.minimum(jnp.concatenate([jnp.zeros(1), cuts, jnp.ones(1)]), part).astype(
+            grid.dtype
+        )
+        steps = jnp.full((len(ends), 1), step)
+        shocks = self.noise.shocks_until(stream, replace(grid, crowded=True), steps, ends[:, None])
+        acts, counted = (
+            jnp.pad(acts & (cuts <= part)[:, None], ((0, 1), (0, 0))),
+            jnp.append(counted, True),
+        )
 
-def is_stream(node: object) -> bool:
-    return isinstance(node, Stream)
+        def take(within: Population, row: Array) -> tuple[Population, None]:
+            begin, end = ends[row], ends[row + 1]
+            pair = (
+                each_array(shocks, lambda it: it[row]),
+                each_array(shocks, lambda it: it[row + 1]),
+            )
+            noise = self.noise.exposure_between(pair, (begin * grid.dt, end * grid.dt))
+            later = self._span(
+                within, step, begin, jnp.where(end > begin, end, begin + _SOME), noise
+            )
+            within = jax.tree.map(lambda new, old: jnp.where(end > begin, new, old), later, within)
+            return self._act(within, Moment(step, end), acts[row], counted[row]), None
+
+        return jax.lax.scan(take, self._opened(population), jnp.arange(len(acts)))[0]

@@ -8,6 +8,8 @@ import pytest
 import stochpop as sp
 from tests.cases import linear, only_noise
 
+pytestmark = pytest.mark.checks_steps
+
 ONE = sp.Start(adults=1)
 EXPLODING = linear(fertility=1.4, maturation=0)  # passes the largest float32 at time 88.7
 

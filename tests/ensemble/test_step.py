@@ -11,6 +11,8 @@ from scipy import stats
 import stochpop as sp
 from tests.cases import NICHOLSON_START, assert_mean, compilations, linear, nicholson, reference
 
+pytestmark = pytest.mark.checks_steps
+
 THOUSAND = sp.Start(adults=1000)
 STIFF = sp.StageModel(12, 0, lambda now: 12 * now.adults / 1000, 0)
 

@@ -14,6 +14,8 @@ import stochpop as sp
 from stochpop.solvers.tabulation import tabulate
 from tests.cases import linear, only_noise
 
+pytestmark = pytest.mark.checks_steps
+
 TABLE = jnp.linspace(0.1, 0.3, 10)
 ONE = sp.Start(adults=1)
 GENERATOR, CALLS = np.random.default_rng(0), itertools.count(1)

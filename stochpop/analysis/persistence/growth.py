@@ -1,26 +1,20 @@
-"""The growth rate when rare, and the value of a parameter at which it is 0."""
+"""The growth rate when rare, of a whole population or of one species among others."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize, special
+from numpy.typing import DTypeLike
 
-from stochpop.analysis.deterministic.demography import demography
 from stochpop.analysis.estimate import Estimate, mean_of
-from stochpop.analysis.persistence.zero_density import growth_of_paths, linearised, some_of_each
+from stochpop.analysis.persistence.exact import exact_rate
+from stochpop.analysis.persistence.zero_density import Grow, linearised, some_of_each
 from stochpop.analysis.problem import check_problem
-from stochpop.core.checks import FINITE, POSITIVE, as_fixed, as_increasing, as_whole
-from stochpop.core.context import assigned
-from stochpop.core.errors import InputError, SimulationError, check_choice
-from stochpop.core.naming import find_parameter, parameters, with_parameters
-from stochpop.core.parameters import Distribution, PerPath, extremes
-from stochpop.core.precision import in_precision, precision
+from stochpop.core.checks import POSITIVE, as_fixed, as_whole, check_kind
+from stochpop.core.errors import InputError, SimulationError, check_choice, warn
+from stochpop.core.precision import precision
 from stochpop.core.printing import plain
-from stochpop.core.programs import Program, trace_rates
 from stochpop.ensemble.accuracy.check import (
     Step,
     StepCheck,
@@ -33,21 +27,21 @@ from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Moments, Tally
-from stochpop.models.base import Model
-from stochpop.models.stage import StageModel
-from stochpop.noise.base import terms_of
-from stochpop.noise.brownian import Brownian
-from stochpop.noise.distributions import Empirical
-from stochpop.noise.generator import MOST_PATHS, as_key
-from stochpop.noise.poisson import Poisson
+from stochpop.models.base import Model, describe
+from stochpop.models.description import Description
+from stochpop.models.starts import Start, stages_of
+from stochpop.noise.generator import MOST_PATHS, Seed, as_key
 from stochpop.solvers.prepare import prepare
 
+DEFAULT_STEP = 0.25
 _DEFAULT_STEPS, _DEFAULT_DELAYS, _DEFAULT_LIVES = 4000, 50, 10
+_SEASONAL_STEPS = 30_000  # twenty years of days, at the default step
 _FEWEST_STEPS = 160
-_MOST_WIDENINGS = 14
 # The step is tried on one such part of the horizon. Any error in the rate shows in the sizes if
 # they are followed for long enough.
 _TRIALS = 50
+# The later part of the horizon must give the same rate, but for chance and for this share of it.
+_ERRORS, _UNSETTLED = 4.5, 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,7 +54,7 @@ class Growth(Estimate):
     reason: str
     dt: float | None = dataclasses.field(default=None, compare=False)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, float | str]:
         return {name: value for name, value in super().as_dict().items() if name != "dt"}
 
     def __repr__(self) -> str:
@@ -74,229 +68,133 @@ def growth_rate(
     method: str = "auto",
     horizon: float | None = None,
     paths: int = 2000,
-    seed: Any = 0,
-    dt: Step = 0.25,
-    dtype: Any = None,
+    seed: Seed = 0,
+    dt: Step = DEFAULT_STEP,
+    dtype: DTypeLike | None = None,
+    of: str | Sequence[str] = "total",
+    start: Start | None = None,
 ) -> Growth:
     """The long-run growth rate of the logarithm of a population too small to feel its density.
 
     Args:
-        model: Any model without migration.
+        model: Any model without migration, arrivals or releases into that population.
         method: "exact", "simulated", or "auto" for the formula wherever it holds.
         horizon: How long a simulated path is. By default the longest of 4,000 steps,
-            50 maturation times and 10 times `max_age`.
+            50 fixed durations or periods, and 10 times `max_age`; 30,000 steps with drivers or
+            rates of development; but no longer than a recorded driver.
         paths, seed, dt, dtype: As for `simulate`.
+        of: The stages of one species, for the rate at which it invades the others.
+        start: Where those others start, and when. They have a fifth of the horizon to settle.
     """
-    check_problem(model, "total", seed, "growth_rate")
+    rare = _rare_parts(model, of, start, seed)
     check_choice("method", method, ("auto", "exact", "simulated"))
-    _checked(model, horizon, paths, 1.0 if is_automatic(dt) else dt)
-    from_noise, reason = _effect_of_noise(linearised(model))
-    intrinsic = math.nan
-    if not reason and math.isnan(intrinsic := _intrinsic_rate(model)):
-        reason = "at zero density births do not set the pace of the total"
+    as_whole("paths", paths, 2, MOST_PATHS)
+    for name, value in (("horizon", horizon), ("dt", None if is_automatic(dt) else dt)):
+        if value is not None:
+            as_fixed(name, value, POSITIVE)
+    rate, reason = exact_rate(model, linearised(model, rare), rare)
     if reason and method == "exact":
         raise InputError(f"method = 'exact' does not hold because {reason}; use 'simulated'.")
-    if reason or method == "simulated":
-        with precision(dtype) as dtype:
-            rate = plan_growth(model, horizon, paths, dt, dtype).run(as_key(seed))
-        return dataclasses.replace(rate, reason=reason)
-    rate = intrinsic + from_noise
-    return Growth(rate, 0.0, rate, rate, "exact", "")
+    if not (reason or method == "simulated"):
+        return Growth(rate, 0.0, rate, rate, "exact", "")
+    with precision(dtype) as dtype:
+        found = plan_growth(model, horizon, paths, dt, dtype, of, start).run(as_key(seed))
+    return dataclasses.replace(found, reason=reason)
 
 
-def critical_value(model: Model, name: str, *, between: Any = None, **options: Any) -> Growth:
-    """The value of a parameter at which the growth rate when rare is 0.
-
-    Args:
-        model: Any model without migration.
-        name: A name from `sp.parameters(model)`.
-        between: Two values to search between. By default the search widens from the model's own.
-        options: Those of `growth_rate`.
-    """
-    check_problem(model, "total", None, "critical_value")
-    value = as_fixed(name, find_parameter(model, name).value, FINITE)
-
-    if not is_automatic(asked := options.get("dt", 0.0)):
-        return _critical_value(model, name, value, between, options)
-    # One step serves the whole search, so that its runs share their noise.
-    dt = growth_rate(model, **options).dt or growth_rate.__kwdefaults__["dt"]  # type: ignore[index]
-    with assigned(checking_steps, False):
-        found = _critical_value(model, name, value, between, options | {"dt": dt})
-    there = growth_rate(with_parameters(model, {name: found.value}), **options | {"dt": asked})
-    dt = min(dt, there.dt or dt)
-    return _critical_value(model, name, value, between, options | {"dt": dt})
-
-
-def _critical_value(
-    model: Model, name: str, value: float, between: Any, options: dict[str, Any]
-) -> Growth:
-    @functools.cache
-    def growth(at: float) -> Growth:
-        with assigned(checking_steps, False):
-            return growth_rate(with_parameters(model, {name: at}), **options)
-
-    if between is None:
-        low, high = _bracket(growth, name, value)
-    elif len(ends := as_increasing("between", between)) != 2:
-        raise InputError(f"between has {len(ends)} values; give a lower and a higher one.")
-    else:
-        low, high = ends.tolist()
-    if growth(low).value * growth(high).value > 0:
-        raise InputError(
-            f"the growth rate is {plain(growth(low).value)} at {name} = {low:g} and "
-            f"{plain(growth(high).value)} at {high:g}, so no zero was found; "
-            "give another range as between=(low, high), or another parameter."
-        )
-    exact = growth(low).method == growth(high).method == "exact"
-    tolerance = (1e-12 if exact else 1e-5) * max(abs(low), abs(high))
-    root = optimize.brentq(lambda at: growth(at).value, low, high, xtol=tolerance)
-    found = growth_rate(with_parameters(model, {name: root}), **options)
-    if exact:
-        return Growth(root, 0.0, root, root, "exact", "")
-    # The runs share their random numbers, so the slope is much better known than the level.
-    step = 0.03 * (abs(root) or high - low)
-    below, above = max(root - step, low), min(root + step, high)
-    slope = abs(growth(above).value - growth(below).value) / (above - below)
-    reach = (found.upper - found.value) / slope
-    ends = (root - reach, root + reach)
-    return Growth(root, found.error / slope, *ends, "simulated", found.reason, found.dt)
-
-
-def _bracket(growth: Callable[[float], Growth], name: str, value: float) -> tuple[float, float]:
-    """Widen on the side where the rate comes nearer to 0, as far as the parameter may go."""
-    here = growth(value).value
-    tried = {1: [value], -1: [value]}
-    strides = {side: abs(value) / 2 or 1e-3 for side in tried}
-    for _ in range(2 * _MOST_WIDENINGS):
-        side = min(
-            tried,
-            key=lambda side: (
-                len(tried[side]) > 1,
-                abs(growth(tried[side][-1]).value),
-                len(tried[side]),
-            ),
-        )
-        last = tried[side][-1]
-        try:
-            there = growth(last + side * strides[side]).value
-        except InputError:  # beyond the parameter's range
-            strides[side] /= 2
-            if len(tried[side]) == 1 and value == 0:
-                tried[side].append(last)
-            continue
-        tried[side].append(last + side * strides[side])
-        strides[side] *= 2
-        if here * there <= 0:
-            return min(tried[side][-2:]), max(tried[side][-2:])
-    return tried[-1][-1], tried[1][-1]
-
-
-def _intrinsic_rate(model: Model) -> float:
-    """NaN if nobody is born, or if those past breeding outlast the decline in births."""
-    found = demography(model, time=0.0)
-    try:
-        found.start(1.0)
-    except InputError:
-        return math.nan
-    return found.intrinsic_rate
-
-
-def _effect_of_noise(linear: Model) -> tuple[float, str]:
-    """What noise adds to the intrinsic rate; or else the reason why that is not known."""
-    if any(isinstance(value, PerPath) for value in parameters(linear).values()):
-        return math.nan, "parameters differ between paths, over which this is the mean"
-    with precision("float64") as dtype:
-        traced = trace_rates(in_precision(linear, dtype), linear.quantities, dtype)
-        terms = terms_of(traced.noise)
-        rates = [rate for each in (traced, *terms) for rate in vars(each).values()]
-        if any(isinstance(rate, Program) and "time" in rate.reads for rate in rates):
-            return math.nan, "a rate depends on time"
-        undelayed = isinstance(linear, StageModel) and linear.maturation == 0
-        effect = 0.0
-        for term in terms:
-            if not isinstance(term, (Brownian, Poisson)):
-                return math.nan, f"the noise includes a {type(term).__name__}"
-            if term.on != "all" and not undelayed:
-                return math.nan, f"noise acts on {term.on} only"
-            if term.on != "juveniles":
-                effect += _mean_log_factor(term)
-    if not math.isfinite(effect):
-        raise InputError(
-            "the noise is not finite at zero density; check sigma and the jumps there."
-        )
-    return effect, ""
-
-
-def _mean_log_factor(term: Any) -> float:
-    if isinstance(term, Brownian):
-        return -(float(term.sigma({})) ** 2) / 2
-    intensity = 1.0 if term.intensity is None else float(term.intensity({}))
-    jumps, weights = (
-        _quadrature(term.jump) if isinstance(term.jump, Distribution) else (term.jump({}), 1)
-    )
-    jumps = intensity * np.asarray(jumps)
-    if not (jumps > -1).all():
-        return math.nan
-    return float(term.rate * np.sum(weights * np.log1p(jumps)))
-
-
-def _quadrature(law: Distribution) -> tuple[Any, Any]:
-    """Values and weights: the trapezium rule in the normal score, as far as draws reach."""
-    if isinstance(law, Empirical):
-        return law.values, 1 / len(law.values)
-    scores = np.linspace(-6.3, 6.3, 253)
-    weights = np.exp(-(scores**2) / 2)
-    return law._quantile(special.ndtr(scores), special.ndtr(-scores)), weights / weights.sum()
-
-
-def _checked(model: Model, horizon: Any, paths: Any, dt: Any) -> tuple[float, int, float]:
-    paths, dt = as_whole("paths", paths, 2, MOST_PATHS), as_fixed("dt", dt, POSITIVE)
-    if horizon is None:
-        maturation = getattr(model, "maturation", None)
-        delay = 0 if maturation is None else np.max(extremes(maturation))
-        lives = _DEFAULT_LIVES * getattr(model, "max_age", 0)
-        horizon = max(_DEFAULT_STEPS * dt, _DEFAULT_DELAYS * delay, lives)
-    return as_fixed("horizon", horizon, POSITIVE), paths, dt
-
-
-def plan_growth(model: Model, horizon: Any, paths: Any, dt: Any, dtype: np.dtype, **_: Any) -> Job:
+def plan_growth(
+    model: Model,
+    horizon: float | None,
+    paths: int,
+    dt: Step,
+    dtype: np.dtype,
+    of: str | Sequence[str],
+    start: Start | None,
+    **_: object,
+) -> Job:
     """The simulated rate. Call inside `precision(dtype)`."""
-    linear = linearised(model)
-    start = some_of_each(linear, 1.0)
+    rare, paths = _rare_parts(model, of, start, None), as_whole("paths", paths, 2, MOST_PATHS)
+    linear = linearised(model, rare)
+    description = describe(linear)
+    start = _with_invaders(description, rare, start)
+    if horizon is None:
+        step = DEFAULT_STEP if is_automatic(dt) else as_fixed("dt", dt, POSITIVE)
+        horizon = _default_horizon(description, start.time, step)
+    horizon = as_fixed("horizon", horizon, POSITIVE)
     if is_automatic(dt):
-        # The default horizon follows the step, so take that of the default step.
-        horizon = _checked(model, horizon, paths, growth_rate.__kwdefaults__["dt"])[0]  # type: ignore[index]
-        dt = min(
-            chosen_step(dt, linear, start, [horizon / _TRIALS], dtype), horizon / _FEWEST_STEPS
-        )
-    horizon, paths, dt = _checked(model, horizon, paths, dt)
-    solvers = tuple(
-        prepare(linear, some_of_each(linear, size), [horizon], dt, paths, dtype).solver
-        for size in (1.0, 2.0)
-    )
-    grid = solvers[0].grid
+        dt = chosen_step(dt, linear, start, [start.time + horizon / _TRIALS], dtype)
+        dt = min(dt, horizon / _FEWEST_STEPS)
+    solver = prepare(linear, start, [start.time + horizon], dt, paths, dtype).solver  # type: ignore[arg-type]
+    grid = solver.grid
     if grid.steps < _FEWEST_STEPS:
         raise InputError(
             f"horizon = {horizon:g} is only {grid.steps} steps; "
             f"give at least {_FEWEST_STEPS * grid.dt:g}, or lower dt."
         )
+    tried = max(horizon / _TRIALS, _FEWEST_STEPS * grid.dt / 4)
+    check = StepCheck(linear, start, solver, start.time + tried)
 
     def condense(results: tuple[np.ndarray, Health], batch: range) -> Tally:
-        rates, tally = results[0], results[1].tally(grid, batch)
+        (rates, late), tally = results[0], results[1].tally(grid, batch)
         if not np.isfinite(rates).all():
             raise SimulationError(
                 "a population at zero density vanished within a few steps, so it has no growth "
                 "rate; check that it breeds, or lower dt."
             )
-        return tally | {"rates": Moments.of(rates)}
-
-    check = StepCheck(
-        linear, start, solvers[0], max(horizon / _TRIALS, _FEWEST_STEPS * grid.dt / 4)
-    )
+        return tally | {"rates": Moments.of(rates), "later": Moments.of(late - rates)}
 
     def finish(tally: Tally) -> Growth:
         warn_of_doubts(tally, check)
-        return Growth(*dataclasses.astuple(mean_of(tally["rates"])), "simulated", "", grid.dt)
+        rate = mean_of(tally["rates"])
+        if "later" in tally and checking_steps.get():
+            _check_settled(rate, mean_of(tally["later"]), horizon)
+        return Growth(*dataclasses.astuple(rate), "simulated", "", grid.dt)
 
-    chunks = Chunks.of(paths, None, solvers[0].footprint)
-    return Job(growth_of_paths, solvers, chunks, condense, finish)
+    return Job(Grow(rare), solver, Chunks.of(paths, None, solver.footprint), condense, finish)
+
+
+def _rare_parts(
+    model: Model, of: str | Sequence[str], start: Start | None, seed: Seed
+) -> tuple[str, ...]:
+    names = check_problem(model, of, (start, seed), "growth_rate")
+    check_kind("start", start, (Start, type(None)), "an sp.Start with the residents' stages")
+    description = describe(model)
+    rare = tuple(it for it in description.parts if it in description.members(names))
+    if start is not None and rare != description.parts and not stages_of(start):
+        raise InputError("the start has no stages; give the residents' numbers as stages={...}.")
+    return rare
+
+
+def _with_invaders(description: Description, rare: tuple[str, ...], start: Start | None) -> Start:
+    first = description.span[0]
+    time = start.time if start is not None else first if math.isfinite(first) else 0.0
+    if start is None or rare == description.parts:
+        return some_of_each(description, time)
+    return Start(stages=stages_of(start) | dict.fromkeys(rare, 1.0), time=time)
+
+
+def _default_horizon(description: Description, begins: float, dt: float) -> float:
+    for event in description.events:
+        if event.times is not None and (event.every is None or event.until is not None):
+            raise InputError(
+                f"the {event.kind} comes to an end, so it has no part in a long-run rate; repeat "
+                "it with every= and no until=, leave it out, or give the horizon that it covers."
+            )
+    developing = any(each.development is not None for each in description.compartments)
+    steps = _SEASONAL_STEPS if developing or description.drivers else _DEFAULT_STEPS
+    periods = [it.every or 0 for it in description.events]
+    periods += [
+        it._longest_step for it in description.drivers.values() if it._longest_step < math.inf
+    ]
+    spans = (steps * dt, _DEFAULT_DELAYS * max([description.longest_delay, *periods]))
+    return min(max(*spans, _DEFAULT_LIVES * description.max_age), description.span[1] - begins)
+
+
+def _check_settled(rate: Estimate, change: Estimate, horizon: float) -> None:
+    """Less than one doubling over the whole horizon is no news."""
+    if abs(change.value) > max(_ERRORS * change.error, _UNSETTLED * abs(rate.value), 1 / horizon):
+        warn(
+            f"the growth rate is {plain(rate.value)} over horizon = {horizon:g}, but "
+            f"{plain(rate.value + change.value)} over its later half, so it has not settled; give "
+            "a horizon of many more seasons and generations."
+        )

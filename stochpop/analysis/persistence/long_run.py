@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,18 +20,18 @@ from stochpop.core.checks import (
     PROBABILITY,
     as_fixed,
     as_whole,
-    check_kind,
 )
 from stochpop.core.errors import InputError, warn
+from stochpop.core.names import joined
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.doubts import warn_of_doubts
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import as_key
-from stochpop.solvers.prepare import prepare
+from stochpop.solvers.prepare import check_start_kind, prepare
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -127,7 +128,8 @@ class LongRun:
         return "\n".join(lines + ["It has not settled."] * (not self.settled))
 
     def _variables(self) -> Variables:
-        estimates = {f"{self.of}_mean": self.mean, f"{self.of}_median": self.quantile(0.5)}
+        name = self.of.replace(" + ", "_and_")
+        estimates = {f"{name}_mean": self.mean, f"{name}_median": self.quantile(0.5)}
         return variables_of(estimates | {"period": self.period}) | {"settled": ((), self.settled)}
 
     def _shares_below(self, log_levels: Any) -> np.ndarray:
@@ -136,11 +138,11 @@ class LongRun:
 
 def long_run(
     model: Model,
-    start: Start | History,
+    start: AnyStart,
     until: float,
     *,
     burn_in: float | None = None,
-    of: str = "total",
+    of: str | Sequence[str] = "total",
     paths: int = 2048,
     seed: Any = 0,
     dt: Step = 0.25,
@@ -153,11 +155,11 @@ def long_run(
         model, start, seed, dt, dtype, progress: As for `simulate`.
         until: The time at which the run ends.
         burn_in: How long after the start is left out. By default half of the run.
-        of: The count: "total", "adults" or "juveniles".
+        of: The count: "total", a stage, or a list of stages to add up.
         paths: How many paths, rounded up to fill 32 equal groups.
     """
-    check_problem(model, of, (start, seed), "long_run")
-    check_kind("start", start, (Start, History), "an sp.Start or an sp.History")
+    of = check_problem(model, of, (start, seed), "long_run")
+    check_start_kind(model, start)
     until, paths = as_fixed("until", until, FINITE), as_whole("paths", paths, 1, 2**31)
     if until <= start.time:
         raise InputError(f"until = {until:g} is not after the start at {start.time:g}; raise it.")
@@ -168,7 +170,7 @@ def long_run(
     size, paths = groups.size, groups.number * groups.size
     with precision(dtype) as dtype:
         dt = chosen_step(dt, model, start, [until], dtype, float(np.finfo(dtype).tiny))
-        solver, schedule, _ = prepare(model, start, [until], dt, paths, dtype)
+        solver, schedule, *_ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
         kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
         steps, most = kernel.last - kernel.first + 1, (2**32 - 1) // size
@@ -183,14 +185,14 @@ def long_run(
 
     if change := _change_between_halves(seen.moments):
         warn(
-            f"the {of} has not settled: {change} between the halves of the time after the "
+            f"the {joined(of)} has not settled: {change} between the halves of the time after the "
             "burn-in; lengthen the burn-in and the run, or check that the population persists."
         )
     visited = np.flatnonzero(seen.visits.any(1))
     visits = seen.visits[visited[0] : visited[-1] + 1].T
     below = np.pad(visits.cumsum(1, dtype=float), ((0, 0), (1, 0))) / (steps * size)
     return LongRun(
-        of,
+        joined(of),
         paths,
         (start.time + burn_in, until),
         mean_of(seen.mean),

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Num
 
 from stochpop.analysis.persistence.zero_density import taper
+from stochpop.analysis.problem import count_of
 from stochpop.analysis.risk.watch import height
+from stochpop.core.names import Names
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver
@@ -31,7 +33,7 @@ class Occupancy(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Occupy:
-    quantity: str
+    quantity: Names
     first: int  # the first and the last node that count
     last: int
 
@@ -47,7 +49,7 @@ class Occupy:
             after, trace = solver.advance(state, stream, first, length, 1)
             health = health.after_block(solver, state, after, trace, first, length)
             nodes = first + 1 + jnp.arange(length)
-            counts = solver.read(trace, nodes - first)[self.quantity]
+            counts = count_of(solver.read(trace, nodes - first), self.quantity)
             logs, counted = height(counts, 1.0), (self.first <= nodes) & (nodes <= self.last)
 
             bins = jnp.clip((logs + _REACH) * _PER_UNIT, 0, len(visits) - 1).astype(jnp.int32)

@@ -1,131 +1,171 @@
-"""A model at zero density, and its growth by simulation over any horizon."""
+"""A model in which some stages are rare, and their growth by simulation over any horizon."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from stochpop.core.errors import InputError
-from stochpop.core.parameters import Checked
+from stochpop.core.names import joined
+from stochpop.core.parameters import Checked, NumberOrFunction
 from stochpop.core.programs import Now
 from stochpop.core.tracing import arrays_for, replace
 from stochpop.ensemble.health import Health
-from stochpop.models.age import AgeModel, has_migration
-from stochpop.models.base import Model
-from stochpop.models.classes import ClassModel
+from stochpop.events.base import Event
+from stochpop.models.base import Model, describe
+from stochpop.models.description import Description
 from stochpop.models.starts import Start
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, State
 
 _MOST_STEPS_UNSCALED = 16
-_BURN_IN = 0.2
+_BURN_IN = 0.2  # of the horizon
+_LATE = 0.5  # of it, from which a second estimate shows whether it is long enough
 
 
-class _Empty(Now):
-    """`now` with every count at 0."""
+class _WithoutRare(Now):
+    """`now` with the rare counts at 0, and so the total that of the residents."""
 
-    def __init__(self, now: Any, quantities: tuple[str, ...]) -> None:
-        self._now, self._quantities = now, quantities
+    def __init__(self, now: Now, rare: tuple[str, ...], residents: tuple[str, ...]) -> None:
+        self._now, self._rare, self._residents = now, rare, residents
 
     def __getattr__(self, name: str) -> Array:
-        is_count = name != "time" and name in self._quantities
-        return jnp.zeros(()) if is_count else getattr(self._now, name)
+        if name == "total":
+            return sum((getattr(self._now, it) for it in self._residents), jnp.zeros(()))
+        return jnp.zeros(()) if name in self._rare else getattr(self._now, name)
 
 
 class _AtZero(eqx.Module):
-    function: Any
-    quantities: tuple[str, ...] = eqx.field(static=True)
+    function: NumberOrFunction
+    rare: tuple[str, ...] = eqx.field(static=True)
+    residents: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments[:-1], _Empty(arguments[-1], self.quantities))
+    def __call__(self, *arguments: PyTree) -> ArrayLike:
+        return self.function(
+            *arguments[:-1], _WithoutRare(arguments[-1], self.rare, self.residents)
+        )
 
 
-def linearised(model: Model) -> Model:
-    """The model with its rates and its noise held at zero density."""
+def linearised(model: Model, rare: tuple[str, ...]) -> Model:
+    """The model with all its rates, its noise's too, as they are when these parts are rare."""
+    description = describe(model)
+    residents = tuple(it for it in description.parts if it not in rare)
+    _check_closed(description, rare, residents)
+    unfelt = tuple(it for it in description.feedback if it not in residents)
 
-    def visit(node: Any) -> Any:
+    def at_zero(rate: NumberOrFunction) -> NumberOrFunction:
+        if isinstance(rate, dict):
+            return {name: at_zero(each) for name, each in rate.items()}
+        # A law of age alone is left as it is, so that it keeps its exact integral.
+        is_function = callable(rate) and not hasattr(rate, "cumulative")
+        return _AtZero(rate, unfelt, residents) if is_function else rate
+
+    def visit(node: PyTree) -> PyTree:
+        if not isinstance(node, Checked):
+            return node
         changes = {}
         for field in dataclasses.fields(node):
-            value, declared = getattr(node, field.name), field.metadata.get("declared")
-            # A law of age alone is left as it is, so that it keeps its exact integral.
-            if declared and "now" in declared.arguments and callable(value):
-                if not hasattr(value, "cumulative"):
-                    changes[field.name] = _AtZero(value, model.quantities)
+            value = getattr(node, field.name)
+            declared = field.metadata.get("declared", field.metadata.get("entries"))
+            if declared and "now" in declared.arguments:
+                changes[field.name] = at_zero(value)
             elif not field.metadata.get("static"):
                 changes[field.name] = jax.tree.map(
-                    lambda part: visit(part) if isinstance(part, Checked) else part,
-                    value,
-                    is_leaf=lambda part: isinstance(part, Checked),
+                    visit, value, is_leaf=lambda it: isinstance(it, Checked)
                 )
         return replace(node, **changes)
 
-    if has_migration(model):
+    events = (_as_felt(event, description, rare) for event in description.events)
+    return visit(replace(model, events=tuple(filter(None, events)) or None))
+
+
+def _check_closed(
+    description: Description, rare: tuple[str, ...], residents: tuple[str, ...]
+) -> None:
+    if description.has_arrivals(rare):
         raise InputError(
-            "the model has migration, which no growth rate per individual describes; "
-            "use dataclasses.replace(model, migration=None) for the closed population."
+            "the model has migration or arrivals, which no growth rate per individual describes; "
+            "leave them out for the closed population, as with "
+            "dataclasses.replace(model, migration=None), or use sp.long_run."
         )
-    return visit(model)
+    for each in description.compartments if residents else ():
+        if not description.stages or each.parts:
+            raise InputError(f"of = {joined(rare)!r} is only a part of one species; leave out of=.")
+        for other in each.destinations:
+            if (each.name in rare) != (other in rare):
+                raise InputError(
+                    f"{each.name} gives rise to {other}, but of= has only one of them; list all "
+                    "the stages of the species that invades."
+                )
 
 
-def _falling(age: Array, size: float, scale: float) -> Array:
-    return size / scale * jnp.exp(-5 * age / scale)
-
-
-def some_of_each(model: Model, size: float) -> Start:
-    """A start with every age present, whose counts are proportional to `size`."""
-    if isinstance(model, ClassModel):
-        return Start(classes=jnp.full(model.classes, size))
-    if isinstance(model, AgeModel):
-        return Start(density=lambda age: _falling(age, size, model.max_age))
-    return Start(juveniles=size, adults=size)
-
-
-def growth_of_paths(solvers: tuple[Solver, Solver], stream: Stream) -> tuple[Array, Health]:
-    """The kernel: each path's growth rate. The second solver starts with twice as many."""
-    solver, doubled = (each.for_paths(stream) for each in solvers)
-    state, grid = solver.start(stream), solver.grid
-    length = min(solver.longest_block, _MOST_STEPS_UNSCALED)
-    blocks = max(grid.steps // length, 1)
-    are_counts = jax.tree_util.tree_map_with_path(_is_count, state, doubled.start(stream))
-
-    def to_one(state: State) -> State:
-        total = solver.total(state)
-        return jax.tree.map(
-            lambda leaf, is_count: (
-                leaf if is_count is None else jnp.where(is_count, leaf / total, leaf)
-            ),
-            state,
-            are_counts,
+def _as_felt(event: Event, description: Description, rare: tuple[str, ...]) -> Event | None:
+    members = set(description.members(event._targets))
+    if not members & set(rare):
+        return event
+    if (felt := event._when_rare()) is not event and not members <= set(rare):
+        raise InputError(
+            f"the {event.kind} acts on the invader and the residents; give each its own."
         )
-
-    def block(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        (state, mean, health), (first, share) = carry, inputs
-        after, trace = solver.advance(state, stream, first, length, length)
-        health = health.after_block(solver, state, after, trace, first, length)
-        # The ages of the arbitrary start are no fault of the model.
-        health = health._replace(overhang=jnp.where(share > 0, health.overhang, 0))
-        # A running mean, since a float32 sum would drop the late terms of a long run.
-        mean += share * (jnp.log(solver.total(after)) / (length * grid.dt) - mean)
-        return (to_one(after), mean, health), None
-
-    carry = (to_one(state), jnp.zeros_like(solver.total(state)), Health.of(solver, state))
-    weights = taper((np.arange(blocks) + 0.5) / blocks, _BURN_IN, 1)
-    shares = (weights / np.maximum(weights.cumsum(), 1e-300)).astype(grid.dtype)
-    return jax.lax.scan(block, carry, (length * jnp.arange(blocks), shares))[0][1:]
+    return felt
 
 
-def taper(at: Any, begins: float, ends: float) -> Any:
+def _falling(age: Array, scale: float) -> Array:
+    return 1 / scale * jnp.exp(-5 * age / scale)
+
+
+def some_of_each(description: Description, time: float) -> Start:
+    """A start with every age present."""
+    if description.unnamed:
+        return Start(classes=np.ones(description.unnamed), time=time)
+    if description.max_age:
+        return Start(density=lambda age: _falling(age, description.max_age), time=time)
+    return Start(stages=dict.fromkeys(description.stages, 1.0), time=time)
+
+
+@dataclasses.dataclass(frozen=True)
+class Grow:
+    """The kernel: each path's growth rate, over the whole horizon and over its later part."""
+
+    rare: tuple[str, ...]
+
+    def __call__(self, solver: Solver, stream: Stream) -> tuple[Array, Health]:
+        solver = solver.for_paths(stream)
+        state, grid = solver.start(stream), solver.grid
+        length = min(solver.longest_block, _MOST_STEPS_UNSCALED)
+        blocks = max(grid.steps // length, 1)
+
+        def count(state: State) -> Array:
+            sizes: Mapping[str, Array] = solver.sizes(state)
+            if self.rare == solver.description.parts:
+                return sizes["total"]
+            return sum((sizes[name] for name in self.rare[1:]), sizes[self.rare[0]])
+
+        def to_one(state: State) -> State:
+            return solver.scaled(state, 1 / count(state), self.rare)
+
+        def block(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+            (state, means, health), (first, shares) = carry, inputs
+            after, trace = solver.advance(state, stream, first, length, length)
+            health = health.after_block(solver, state, after, trace, first, length)
+            # The ages of the arbitrary start are no fault of the model.
+            health = health._replace(open_share=jnp.where(shares[0] > 0, health.open_share, 0))
+            # Running means, since a float32 sum would drop the late terms of a long run.
+            means += shares[:, None] * (jnp.log(count(after)) / (length * grid.dt) - means)
+            return (to_one(after), means, health), None
+
+        carry = (to_one(state), jnp.stack([0 * count(state)] * 2), Health.of(solver, state))
+        places = (np.arange(blocks) + 0.5) / blocks
+        weights = np.stack([taper(places, begins, 1) for begins in (_BURN_IN, _LATE)], 1)
+        shares = (weights / np.maximum(weights.cumsum(0), 1e-300)).astype(grid.dtype)
+        return jax.lax.scan(block, carry, (length * jnp.arange(blocks), shares))[0][1:]
+
+
+def taper(at: PyTree, begins: float, ends: float) -> PyTree:
     """Weights for a mean over time that a part cycle at either end does not bias."""
     arrays, share = arrays_for(at), (at - begins) / (ends - begins)
     return arrays.where((share > 0) & (share < 1), arrays.sin(np.pi * share) ** 2, 0)
-
-
-def _is_count(place: Any, single: Array, double: Array) -> Array | None:
-    """A state also holds shares, survivals and logarithms, which do not double with the start."""
-    if "noise" in jax.tree_util.keystr(place) or not jnp.issubdtype(single.dtype, jnp.floating):
-        return None
-    return (jnp.abs(double - 2 * single) <= jnp.abs(double - single)).all()

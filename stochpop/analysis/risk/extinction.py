@@ -1,6 +1,7 @@
 """The entry point for the risk of quasi-extinction, and its result."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from stochpop.analysis.risk.curve import Band, RiskCurve
 from stochpop.analysis.risk.minima import Minima
 from stochpop.analysis.risk.question import Question
 from stochpop.core.checks import POSITIVE, PROBABILITY, as_fixed
+from stochpop.core.names import joined
 from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
@@ -19,8 +21,9 @@ from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import as_key
+from stochpop.solvers.continuing import End
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,11 +126,11 @@ class Extinction(RiskCurve):
 
 def extinction(
     model: Model,
-    start: Start | History,
+    start: AnyStart,
     times: Any,
     *,
     threshold: float,
-    of: str = "total",
+    of: str | Sequence[str] = "total",
     method: str = "direct",
     paths: int = 10_000,
     seed: Any = 0,
@@ -141,7 +144,7 @@ def extinction(
         model, start, seed, dt, dtype, progress: As for `simulate`.
         times: Increasing times. The statistics of the whole run reach to the last.
         threshold: The count at or below which the population is taken to be lost.
-        of: The count that is watched: "total", "adults" or "juveniles".
+        of: The count that is watched: "total", a stage, or a list of stages to add up.
         method: "direct" counts paths. "rare" splits those in danger, for risks too small to count.
         paths: How many paths.
     """
@@ -157,7 +160,8 @@ def plan_extinction(asked: Question) -> Job:
     question = asked.checked()
     job = question.counting()
     dt = job.inputs[0].grid.dt
-    certain = not any(type(value) is PerPath for value in parameters(question.start).values())
+    drawn = any(type(value) is PerPath for value in parameters(question.start).values())
+    certain = not (drawn or isinstance(question.start, End))
     return job._replace(finish=lambda tally: _conclude(question, job.finish(tally), certain, dt))
 
 
@@ -188,7 +192,7 @@ def _conclude(question: Question, tally: Tally, certain_start: bool, dt: float) 
         question.times,
         *curve,
         question.threshold,
-        question.of,
+        joined(question.of),
         tuple(filter(None, [_note(question, curve, int(events[0])), _overflows(tally)])),
         question.method,
         paths,
@@ -205,7 +209,9 @@ def _note(question: Question, curve: Band, lost_at_start: int) -> str:
     if lost_at_start:
         share = lost_at_start / question.paths
         where = "" if share == 1 else f" on {plain(100 * share)}% of paths"
-        return f"The {question.of} is already at or below the threshold at the start{where}."
+        return (
+            f"The {joined(question.of)} is already at or below the threshold at the start{where}."
+        )
     if curve.probability[-1] == 0:
         advice = " For smaller risks use method='rare'." if question.method == "direct" else ""
         return f"No path touched the threshold, so only the upper limit is informative.{advice}"

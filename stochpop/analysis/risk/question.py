@@ -16,7 +16,7 @@ from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, check_choice, held_warnings
 from stochpop.core.grid import Grid
-from stochpop.core.parameters import extremes
+from stochpop.core.names import Names
 from stochpop.core.precision import precision
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.doubts import warn_of_doubts
@@ -24,9 +24,10 @@ from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Moments, Sum, Tally
-from stochpop.models.stage import StageModel
+from stochpop.models.base import Model, describe
+from stochpop.models.starts import AnyStart
 from stochpop.noise.base import terms_of
-from stochpop.noise.generator import MOST_PATHS, as_key
+from stochpop.noise.generator import MOST_PATHS, Seed, as_key
 from stochpop.noise.path import NoisePath
 from stochpop.solvers.clock import check_origin
 from stochpop.solvers.prepare import prepare
@@ -47,26 +48,30 @@ _FORESIGHT_WITHOUT_DELAY = 16
 class Question:
     """The arguments of `extinction`."""
 
-    model: Any
-    start: Any
+    model: Model
+    start: AnyStart
     times: Float[np.ndarray, " times"]
     threshold: float
-    of: str
+    of: Names
     method: str
     paths: int
-    seed: Any
+    seed: Seed
     dt: Step
     dtype: np.dtype
     progress: bool
 
     def checked(self) -> "Question":
-        check_problem(self.model, self.of, (self.start, self.seed, self.threshold), "extinction")
+        of = check_problem(
+            self.model, self.of, (self.start, self.seed, self.threshold), "extinction"
+        )
         check_choice("method", self.method, _FEWEST_PATHS)
         paths = as_whole("paths", self.paths, _FEWEST_PATHS[self.method], MOST_PATHS // 2)
         threshold = as_fixed("threshold", self.threshold, _THRESHOLD)
         times = as_increasing("times", self.times)
         dt = chosen_step(self.dt, self.model, self.start, times, self.dtype, threshold / 2)
-        return dataclasses.replace(self, paths=paths, threshold=threshold, times=times, dt=dt)
+        return dataclasses.replace(
+            self, paths=paths, threshold=threshold, times=times, dt=dt, of=of
+        )
 
     def counting(self) -> Job:
         """Direct simulation. Call inside `precision(self.dtype)`."""
@@ -169,8 +174,8 @@ class Question:
 
     def _foresight(self, grid: Grid) -> int:
         """The delay in steps, which is how long the structure can hide a population's fate."""
-        maturation = getattr(self.model, "maturation", None)
-        delay = 0.0 if maturation is None else float(np.max(extremes(maturation)))
-        if delay == 0 and isinstance(self.model, StageModel):
+        if not (description := describe(self.model)).has_state_beyond_total:
             return 0
-        return min(round(delay / grid.dt) or _FORESIGHT_WITHOUT_DELAY, grid.steps)
+        return min(
+            round(description.longest_delay / grid.dt) or _FORESIGHT_WITHOUT_DELAY, grid.steps
+        )

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from stochpop.analysis.problem import count_of
 from stochpop.analysis.risk.watch import Watch, height
 from stochpop.core.tracing import replace
 from stochpop.ensemble.health import Health
@@ -94,6 +95,8 @@ class Split:
         without noise down to the threshold.
         """
         calm = replace(solver, model=replace(solver.model, noise=Sum(())))
+        # Drivers must not take the draws that the paths will, or the choice would foresee them.
+        stream = stream.child("outlook")
         stride = min(max(self.foresight // _READINGS_AHEAD, 1), solver.longest_block)
         length = min(solver.longest_block, self.foresight) // stride * stride
         offsets = jnp.arange(0, length + 1, stride)
@@ -101,11 +104,11 @@ class Split:
         def block(state: State, ahead: Array) -> tuple[State, tuple[Array, ...]]:
             state, trace = calm.advance(state, stream, first + ahead, length, stride)
             readings, away = calm.read(trace, offsets), (ahead + offsets)[:, None]
-            heights = height(readings[self.watch.quantity], threshold)
+            heights = height(count_of(readings, self.watch.quantity), threshold)
             scores = heights * jax.lax.rsqrt(away.astype(heights.dtype) + 1)
             outlook = jnp.where(first + away < solver.grid.steps + stride, scores, jnp.inf).min(0)
-            noise = readings["log_noise"][0] + readings.get("log_juvenile_noise", [0])[0]
-            return state, (heights[0], outlook, noise)
+            noise = sum(readings[name][0] for name in solver.noise.recorded)
+            return state, (heights[0], outlook, noise)  # type: ignore[return-value]
 
         starts = jnp.arange(0, self.foresight - length + 1, length)
         now, outlook, noise = jax.lax.scan(block, state, starts)[1]

@@ -1,18 +1,23 @@
 """Watching a count at every step for its minimum and for its first touch of a threshold."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from stochpop.analysis.problem import count_of
 from stochpop.analysis.risk import bridge
+from stochpop.core.names import Names, listed
+from stochpop.core.programs import read_by
 from stochpop.ensemble.health import Health
+from stochpop.models.description import Description
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.generator import Stream
-from stochpop.noise.poisson import Poisson
+from stochpop.solvers.acting import AFTER, BEFORE, EVENT_TIME
 from stochpop.solvers.base import Readings, Solver, State
 from stochpop.solvers.block import cut_into_blocks
 
@@ -27,6 +32,14 @@ class Fate(NamedTuple):
     touched: Float[Array, " paths"]  # steps from the start to the first touch, or infinity
 
 
+class _Cut(NamedTuple):
+    """Each step as far as its first event. The last two are None if there are no events."""
+
+    closing: Float[Array, "steps paths"]  # the height there
+    share: Float[Array, "steps paths"] | None  # of the step
+    landing: Float[Array, "steps paths"] | None  # the height after the events, or infinity
+
+
 def height(count: Array, threshold: Array | float) -> Array:
     """Finite even for a count of 0, and for one that has overflowed."""
     limits = jnp.finfo(count.dtype)
@@ -38,7 +51,7 @@ def height(count: Array, threshold: Array | float) -> Array:
 class Watch:
     """The kernel of direct simulation, of a solver and a threshold."""
 
-    quantity: str
+    quantity: Names
     last_fraction: float  # of the last step, if the run ends within it, and otherwise 0
 
     def __call__(self, inputs: tuple[Any, Array], stream: Stream) -> tuple[Fate, Health]:
@@ -74,29 +87,43 @@ class Watch:
     ) -> tuple[State, Fate, Health]:
         after, trace = solver.advance(state, stream, first, length, 1)
         readings = solver.read(trace, jnp.arange(length + 1))
-        nodes = {name: readings[name] for name in solver.model.quantities if name != "time"}
+        nodes = solver.variables(readings)
         health = health.after_block(solver, state, after, trace, first, length)
-        heights = height(nodes[self.quantity], threshold)
-        offsets = jnp.arange(length)[:, None]
+        heights = height(count_of(nodes, self.quantity), threshold)
+        offsets, cut = (
+            jnp.arange(length)[:, None],
+            self._cut_by_events(readings, heights, threshold),
+        )
 
         dice, in_run = stream.child("between steps"), first + offsets < solver.grid.steps
 
         def stride_at(row: Array) -> tuple[bridge.Stride, Readings]:
             """One step of each path."""
 
-            def pick(rows: Array, shift: int = 0) -> Array:
-                return jnp.take_along_axis(rows, row[None] + shift, axis=0, mode="clip")[0]
+            def pick(rows: Array) -> Array:
+                return jnp.take_along_axis(rows, row[None], axis=0, mode="clip")[0]
 
             now = {name: pick(rows) for name, rows in nodes.items()}
-            return self._stride(solver, now, pick(heights), pick(heights, 1), first + row)
+            ends, share = (pick(heights), pick(cut.closing)), jax.tree.map(pick, cut.share)
+            return self._stride(solver, now, *ends, first + row, share)
 
         opening = {name: rows[:-1] for name, rows in nodes.items()}
-        every, _ = self._stride(solver, opening, heights[:-1], heights[1:], first + offsets)
-        jumps = _jumps(solver, stream, first + offsets)
-        jumped = in_run & (sum(shock.number for _, shock in jumps) > 0)
+        every, _ = self._stride(
+            solver, opening, heights[:-1], cut.closing, first + offsets, cut.share
+        )
+        jumps = solver.noise.jumps(stream, solver.grid, first + offsets)
+        jumped = in_run & (sum(shock.number for _, shock in jumps.values()) > 0)
         lows = jnp.where(in_run & ~jumped, bridge.dip_without_jumps(every, dice).lowest, jnp.inf)
         lows = jnp.where(jnp.isnan(lows), jnp.inf, lows)  # after an overflow; `Health` has it
         lowest = jnp.minimum(fate.lowest, lows.min(0))
+        if cut.landing is not None:
+            # The node that ends the last step may lie beyond the run.
+            whole = first + offsets < solver.grid.steps - (self.last_fraction > 0)
+            landing = jnp.fmin(cut.landing, jnp.where(whole, heights[1:], jnp.inf))
+            landed = jnp.where(
+                in_run & (cut.share <= self._until(solver, first + offsets)), landing, jnp.inf
+            )
+            lowest = jnp.fmin(lowest, landed.min(0))
 
         def next_jump(after: Any) -> Array:
             return jnp.where(jumped & (offsets > after), offsets, length).min(0)
@@ -132,85 +159,116 @@ class Watch:
             within = bridge.first_touch(
                 bridge.dip_without_jumps(stride_at(row)[0], dice), dice, first
             )
-            step = (first + jnp.minimum(row, fatal_row)).astype(within.dtype)
-            return jnp.where(newly, step + jnp.where(row < fatal_row, within, within_jump), touched)
+            row, within = (
+                jnp.minimum(row, fatal_row),
+                jnp.where(row < fatal_row, within, within_jump),
+            )
+            if cut.share is not None:
+                by_event = jnp.where(landed <= 0, offsets, length).min(0)
+                row, within = jnp.minimum(row, by_event), jnp.where(by_event < row, 1, within)
+                within *= jnp.take_along_axis(cut.share, row[None], axis=0, mode="clip")[0]
+                # So that rounding leaves a loss at an event's time within the risk by that time.
+                within -= 2 * jnp.finfo(within.dtype).eps * (first + row + 1) * (by_event == row)
+            return jnp.where(newly, (first + row).astype(within.dtype) + within, touched)
 
         touched = jax.lax.cond(newly.any(), locate, lambda: touched)
         lowest = jnp.minimum(lowest, jnp.where(at_start, jnp.minimum(heights[0], 0), heights[0]))
         return after, Fate(lowest, touched), health
 
+    def _cut_by_events(self, readings: Readings, heights: Array, threshold: Array) -> _Cut:
+        if EVENT_TIME not in readings:
+            return _Cut(heights[1:], None, None)
+        before, after = (
+            height(count_of(readings, self.quantity, it)[1:], threshold) for it in (BEFORE, AFTER)
+        )
+        share = readings[EVENT_TIME][1:]
+        return _Cut(
+            jnp.where(share > 0, before, heights[1:]),
+            jnp.where(share > 0, share, 1),
+            jnp.where(share > 0, after, jnp.inf),
+        )
+
+    def _until(self, solver: Solver, step: Array) -> Array:
+        """How much of each step lies within the run."""
+        last = step == solver.grid.steps - 1
+        return jnp.where(last, self.last_fraction or 1, 1).astype(solver.grid.dtype)
+
     def _stride(
-        self, solver: Solver, counts: Readings, opening: Array, closing: Array, step: Array
+        self,
+        solver: Solver,
+        counts: Readings,
+        opening: Array,
+        closing: Array,
+        step: Array,
+        share: Array | None,
     ) -> tuple[bridge.Stride, Readings]:
-        """The step, and what rates see as it opens."""
-        grid = solver.grid
+        """The step, or its `share` before an event; and what rates see as it opens."""
+        grid, share = solver.grid, 1 if share is None else share
         now = {**counts, "time": grid.time(step, 0.5)}
         brownian = [term for term in solver.noise.terms if isinstance(term, Brownian)]
-        variance, tilt = self._variance(brownian, now)
-        variance, until = grid.dt * variance + jnp.zeros_like(opening), None
-        if self.last_fraction:
-            until = jnp.where(step == grid.steps - 1, self.last_fraction, 1).astype(grid.dtype)
+        variance, tilt = self._variance(brownian, now, solver.description)
+        variance = share * grid.dt * variance + jnp.zeros_like(opening)
+        until = jnp.minimum(self._until(solver, step) / share, 1) if self.last_fraction else None
         return bridge.Stride(step, opening, closing, variance, tilt, until), now
 
     def _dip_with_jumps(
         self, solver: Solver, stream: Stream, dice: Stream, stride: bridge.Stride, now: Readings
     ) -> bridge.Dip:
-        jumps = _jumps(solver, stream, stride.number)
+        jumps, description = (
+            solver.noise.jumps(stream, solver.grid, stride.number),
+            solver.description,
+        )
 
         def effect(counts: list[Array]) -> Array:
-            logs = dict.fromkeys(("all", "juveniles", "adults"), jnp.zeros_like(stride.opening))
-            for (term, shock), count in zip(jumps, counts, strict=True):
-                logs[term.on] += term._log_factor(shock._replace(number=count), now, solver.grid.dt)
-            if all(term.on == "all" for term, _ in jumps):
-                return logs["all"]
+            logs = [
+                (term.on, term._log_factor(shock._replace(number=count), now, solver.grid.dt))
+                for (term, shock), count in zip(jumps.values(), counts, strict=True)
+            ]
+            shared = sum((log for on, log in logs if on == "all"), jnp.zeros_like(stride.opening))
+            if all(on == "all" for on, _ in logs):
+                return shared
             by_stage = (
-                jnp.log(self._exposed(stage, now)) + logs[stage]
-                for stage in ("juveniles", "adults")
+                jnp.log(self._exposed(stage, now, description))
+                + sum(log for on, log in logs if stage in listed(on))
+                for stage in description.members(self.quantity)
             )
-            return logs["all"] + jnp.logaddexp(*by_stage)
+            return shared + functools.reduce(jnp.logaddexp, by_stage)
 
-        return bridge.dip_with_jumps(stride, dice, [shock.number for _, shock in jumps], effect)
+        return bridge.dip_with_jumps(stride, dice, [it.number for _, it in jumps.values()], effect)
 
-    def _variance(self, terms: list[Brownian], now: Readings) -> tuple[Any, Array | None]:
+    def _variance(
+        self, terms: list[Brownian], now: Readings, description: Description
+    ) -> tuple[ArrayLike, Array | None]:
         """Of the height per unit of time, and its relative change as noise moves the height."""
 
-        def of_counts(counts: Readings) -> Any:
+        def of_counts(counts: Readings) -> ArrayLike:
             at = now | counts
-            return sum((term.sigma(at) * self._exposed(term.on, at)) ** 2 for term in terms)
+            return sum((it.sigma(at) * self._exposed(it.on, at, description)) ** 2 for it in terms)
 
-        shared = self.quantity == "total" and any(term.on != "all" for term in terms)
-        if not shared and all(set(term.sigma.reads) <= {"time"} for term in terms):
+        watched = set(description.members(self.quantity))
+        partly = any(set() < watched & set(description.members(it.on)) < watched for it in terms)
+        if not partly and not read_by(terms) & set(description.feedback):
             return of_counts({}), None
         # Each count moves by its covariance with the height.
-        parts: Readings = {name: now[name] for name in ("juveniles", "adults") if name in now}
-        moves: dict[str, Any] = {
-            name: count
+        moves = {
+            name: now[name]
             * sum(
-                term.sigma(now) ** 2 * self._exposed(term.on, now)
+                term.sigma(now) ** 2 * self._exposed(term.on, now, description)
                 for term in terms
-                if term.on in ("all", name)
+                if term.on == "all" or name in listed(term.on)
             )
-            for name, count in (parts or {"total": now["total"]}).items()
+            for name in description.stages or ("total",)
         }
-        moves["total"] = sum(moves.values())
+        moves["total"] = functools.reduce(jnp.add, moves.values())
         variance, change = jax.jvp(of_counts, ({name: now[name] for name in moves},), (moves,))
         tilt = change / variance**2
         return variance, jnp.where(jnp.isfinite(tilt), tilt, 0)
 
-    def _exposed(self, stage: str, now: Readings) -> Any:
-        """The share of the watched count on which noise on this stage acts."""
-        if stage in ("all", self.quantity):
-            return np.ones((), now["total"].dtype)
-        if self.quantity != "total":
-            return np.zeros((), now["total"].dtype)
-        return jnp.where(now["total"] > 0, now[stage] / now["total"], 0.5)
-
-
-def _jumps(solver: Solver, stream: Stream, step: Array) -> list[tuple[Poisson, Any]]:
-    """Each Poisson term, with the very draws that the solver used in these steps."""
-    whole: Any = None
-    return [
-        (term, term._shock_until(stream.child(name), solver.grid, step, whole))
-        for name, term in solver.noise.named()
-        if isinstance(term, Poisson)
-    ]
+    def _exposed(self, stages: Names, now: Readings, description: Description) -> ArrayLike:
+        """The share of the watched count on which noise on these stages acts."""
+        watched = description.members(self.quantity)
+        exposed = tuple(name for name in watched if name in description.members(stages))
+        if len(exposed) in (0, len(watched)):
+            return np.asarray(bool(exposed), now["total"].dtype)
+        count = count_of(now, self.quantity)
+        return jnp.where(count > 0, count_of(now, exposed) / count, len(exposed) / len(watched))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochpop.core.errors import InputError
 from stochpop.core.naming import Parts, find_parameter, parameters_of, with_parameters
-from stochpop.models.starts import History, Start
+from stochpop.models.starts import AnyStart
 
 _OPTION = "option."  # before a name that a parameter has too
 _PASSED_ON = ("dt", "paths", "horizon", "seed")  # by a function that takes **options
@@ -38,7 +38,7 @@ class Call:
         bound.apply_defaults()
         self.given = {name: it for name, it in bound.arguments.items() if name != self._rest}
         self.given |= bound.arguments.get(self._rest, {})
-        starts = [name for name, it in self.given.items() if isinstance(it, (Start, History))]
+        starts = [name for name, it in self.given.items() if isinstance(it, AnyStart)]
         self._places = dict(zip(("model", "start"), [next(iter(named)), *starts], strict=False))
         self.tree = {role: self.given[name] for role, name in self._places.items()}
         self.parts: dict[str, Parts] = {}

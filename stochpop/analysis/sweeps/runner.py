@@ -22,7 +22,7 @@ from stochpop.analysis.sweeps.points import Points
 from stochpop.analysis.sweeps.rows import as_variables
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError, held_warnings
-from stochpop.core.naming import parameters_of
+from stochpop.core.naming import Parts, parameters_of
 from stochpop.core.parameters import Distribution, PerPath, PerPoint
 from stochpop.core.precision import precision
 from stochpop.ensemble.accuracy.check import is_automatic
@@ -34,14 +34,13 @@ from stochpop.ensemble.running import plan_statistics
 from stochpop.ensemble.simulate import simulate
 from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.summarise import is_kept, summarise
-from stochpop.models.age import AgeModel
-from stochpop.models.stage import StageModel
+from stochpop.models.base import describe
 from stochpop.noise.generator import as_key
-from stochpop.solvers.stage.setup import DELAY_RATIO, shared_delays
+from stochpop.solvers.sizing import shared_timings
+from stochpop.solvers.stage.setup import DELAY_RATIO
 
 _MOST_PLANNED = 2**16  # paths, beyond which the set-up costs nothing to speak of
 _FEW_PATHS, _MANY_POINTS = 2**13, 128
-_MATURATION = ("model", "maturation")
 
 
 class Runner:
@@ -59,10 +58,17 @@ class Runner:
         self.by_point = paths <= _FEW_PATHS * min(points.count, _MANY_POINTS)
         self._planned = call.function in _PLANS and self.by_point and paths <= _MOST_PLANNED
         self._planned &= not is_automatic(call.given.get("dt", 0.0))
+        self._description = describe(call.tree["model"])
         self._plain = [name for name in call.parts if self._planned and self._is_plain(name)]
-        self._delays = self._share_delays(everyone)
+        values = points.at(everyone)
+        self._durations = {
+            parts[1:]: self._shared_ranges(values[name])
+            for name, parts in call.parts.items()
+            if self._is_duration(parts)
+        }
         others = [name for name in points.axes if name not in self._plain]
-        traits = [self._delays[:, 0], *(points.positions(name, everyone) for name in others)]
+        traits = [0 * everyone, *(each[:, 0] for each in self._durations.values())]
+        traits += [points.positions(name, everyone) for name in others]
         self.families = np.unique(np.array(traits).T, axis=0, return_inverse=True)[1].ravel()
         self._job = functools.lru_cache(64)(self._plan)
 
@@ -97,7 +103,7 @@ class Runner:
             arguments["progress"] = True
         if self.seeds is not None:
             arguments["seed"] = int(self.seeds[point])
-        with assigned(shared_delays, tuple(self._delays[point])):
+        with assigned(shared_timings, self._timings(point)):
             return self.call.make(arguments)
 
     def _together(self, job: Job, points: np.ndarray) -> list[Any]:
@@ -121,7 +127,7 @@ class Runner:
         }
         with (
             precision(self.call.given["dtype"]) as dtype,
-            assigned(shared_delays, tuple(self._delays[members[0]])),
+            assigned(shared_timings, self._timings(members[0])),
             assigned(held_warnings, []) as held,
             contextlib.suppress(InputError),
         ):
@@ -129,12 +135,15 @@ class Runner:
             return job._replace(inputs=jax.device_put(job.inputs)) if job and not held else None
         return None
 
-    def _share_delays(self, points: np.ndarray) -> Float[np.ndarray, "points 2"]:
-        """The range of a stage model's maturation times that each point is compiled with."""
-        names = [name for name, parts in self.call.parts.items() if parts == _MATURATION]
-        if not (names and isinstance(self.call.tree["model"], StageModel)):
-            return np.zeros((len(points), 2))
-        values = self.points.at(points)[names[0]]
+    def _timings(self, point: int) -> dict[Parts, tuple[float, float]]:
+        return {parts: tuple(ranges[point]) for parts, ranges in self._durations.items()}
+
+    def _is_duration(self, parts: Parts) -> bool:
+        fixed = (it for it in self._description.compartments if it.duration is not None)
+        return any(parts == ("model", *each.timing) for each in fixed)
+
+    def _shared_ranges(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, "points 2"]:
+        """The range of a stage's durations that each point is compiled with."""
         ranges = np.stack([values, values], 1)
         # A delay shorter than dt sets the step, and so stands alone.
         waiting = (values > 0) & (values >= self.call.largest("dt"))
@@ -146,14 +155,20 @@ class Runner:
     def _is_plain(self, name: str) -> bool:
         """Whether a solver takes the number as it is, and is the same solver for any value."""
         parts, tree = self.call.parts[name], self.call.tree
+        developing = [
+            it.timing for it in self._description.compartments if it.development is not None
+        ]
         holders = (it for it in parameters_of(tree).values() if it.parts == parts[: len(it.parts)])
         return (
             self.points.axes[name].ndim == 1
-            and not isinstance(tree["model"], AgeModel)
+            and not self._description.max_age
             and parts[1] not in ("density", "memory")
+            # These and the start set the cells of a stage, which a family would have to share.
+            and not (developing and (parts[0] == "start" or parts[1] in self._description.drivers))
+            and not any(parts[1:3] == timing for timing in developing)
             and not any(isinstance(it.value, (Distribution, PerPath)) for it in holders)
-            # The default horizon follows the maturation.
-            and not (parts == _MATURATION and self.call.given.get("horizon", 0) is None)
+            # The default horizon follows the durations.
+            and not (self._is_duration(parts) and self.call.given.get("horizon", 0) is None)
         )
 
     @contextlib.contextmanager
@@ -166,7 +181,7 @@ class Runner:
 
 def _plan_simulation(arguments: dict[str, Any]) -> Job | None:
     plan = Simulation.of(**arguments)
-    if not is_kept(plan):
+    if not is_kept(plan) or plan.kernel.keep_end:
         return None
     if "quantiles" in arguments:
         return plan_statistics(plan, with_levels(arguments["quantiles"]))

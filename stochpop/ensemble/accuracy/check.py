@@ -24,7 +24,7 @@ from stochpop.ensemble.accuracy.scan import NOTHING, Miss, Scan, looks_up, progr
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
 from stochpop.solvers.base import Solver, SolverChoice
-from stochpop.solvers.prepare import check_problem, prepare, with_gradients
+from stochpop.solvers.prepare import check_start_kind, prepare, with_gradients
 
 Step = float | str  # a number, "auto", or "auto" with a tolerance
 
@@ -227,7 +227,7 @@ def chosen_step(
     if not isinstance(dt, str):
         return as_fixed("dt", dt, POSITIVE)
     tolerance = _tolerance_of(dt)
-    check_problem(model, start)
+    check_start_kind(model, start)
     until = float(as_increasing("times", times)[-1])
     span = until - start.time
     first = next(_round_steps(span / _FIRST_STEPS if span > 0 else 1.0, 0))

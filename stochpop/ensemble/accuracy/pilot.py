@@ -15,13 +15,16 @@ from stochpop.core.errors import held_warnings
 from stochpop.core.grid import Schedule
 from stochpop.core.parameters import PerPath, PerPoint
 from stochpop.core.precision import precision
+from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.workers import in_order
 from stochpop.ensemble.record import Record
 from stochpop.models.base import Model, describe
 from stochpop.models.starts import AnyStart
 from stochpop.noise.generator import Stream, as_key
 from stochpop.solvers.base import Solver
+from stochpop.solvers.continuing import End
 from stochpop.solvers.prepare import prepare
+from stochpop.solvers.sizing import shared_timings
 
 Track = dict[str, Float[np.ndarray, "nodes paths"]]  # what rates read, but for the time
 
@@ -140,10 +143,17 @@ class Pilot:
     @functools.cached_property
     def _jobs(self) -> list[tuple["_Follow", Solver]]:
         grid, steps, jobs = self.solver.grid, self.steps[0], []
+        start = self.start._on_fresh_noise() if isinstance(self.start, End) else self.start
         for parts, dtype in ((1, grid.dtype), (self.parts, "float64")):
-            with precision(dtype) as dtype, assigned(held_warnings, []):
+            # Cells that a sweep or a fit has fixed would hide their own error.
+            ranges = {key: it for key, it in shared_timings.get().items() if it[0] < it[1]}
+            with (
+                precision(dtype) as dtype,
+                assigned(held_warnings, []),
+                assigned(shared_timings, ranges),
+            ):
                 end = min(self.start.time + steps * grid.dt, self.until)
-                solver = prepare(self.model, self.start, [end], grid.dt / parts, 1, dtype).solver
+                solver = prepare(self.model, start, [end], grid.dt / parts, 1, dtype).solver
             assert isinstance(solver, Solver)
             jobs.append((_Follow(steps, parts), solver.on_finer_noise(self.parts // parts)))
         return jobs
@@ -157,7 +167,7 @@ class _Follow:
     def __call__(self, solver: Solver, stream: Stream) -> dict[str, Array]:
         nodes = tuple(range(0, self.steps * self.stride + 1, self.stride))
         readings, _ = Record(Schedule((), nodes, (0.0,) * len(nodes)))(solver, stream)
-        return {name: readings[name] for name in solver.model.quantities if name != "time"}
+        return solver.variables(readings)
 
 
 # For a small pilot it is the compiling that takes the time, and this halves it.

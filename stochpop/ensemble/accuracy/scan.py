@@ -3,6 +3,7 @@
 Two runs at different steps can miss a short season alike, so comparing them is not enough.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -19,6 +20,7 @@ from stochpop.core.lookups import has_lookups, with_stray_lookups_changed
 from stochpop.core.naming import label_draws
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import Program, trace_rates
+from stochpop.drivers.base import Driver
 from stochpop.ensemble.accuracy.pilot import Track, at_swept_values
 from stochpop.models.base import Model, describe
 from stochpop.noise.distributions import draw_per_path
@@ -52,10 +54,13 @@ NOTHING = Miss("", "", 0.0, 0.0, 0.0)
 def programs_of(model: Model) -> Iterator[tuple[str, Program]]:
     """Each traced function of a model, its noise's included."""
     is_program = lambda node: isinstance(node, Program)  # noqa: E731
+    seen: collections.Counter[str] = collections.Counter()
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=is_program):
         if is_program(leaf):
             parts = (getattr(each, "name", getattr(each, "key", "")) for each in path)
-            yield ".".join(it for it in parts if it not in ("", "parts", "stages")), leaf
+            name = ".".join(it for it in parts if it not in ("", "parts", "stages"))
+            seen[name] += 1
+            yield name + f" ({seen[name]})" * (seen[name] > 1), leaf
 
 
 def looks_up(rate: Program) -> bool:
@@ -77,7 +82,9 @@ class Scan:
     def worst(self, dt: float) -> Miss:
         misses = [self._in_age(name, rate, dt) for name, rate in self._rates.items()]
         if self.track is not None:
-            misses += [self._in_time(name, rate, dt) for name, rate in self._rates.items()]
+            # An event reads its functions at its own times, and so misses nothing.
+            rates = {name: it for name, it in self._rates.items() if not name.startswith("events.")}
+            misses += [self._in_time(name, rate, dt) for name, rate in rates.items()]
         return max([NOTHING, *misses], key=lambda miss: miss.error)
 
     def stray_lookups(self) -> Iterator[str]:
@@ -113,6 +120,19 @@ class Scan:
         # One path's parameters stand for all.
         return {name: _without_paths(drawn[name]) for name in rates}
 
+    @property
+    def _recorded(self) -> dict[str, Driver]:
+        return {key: it for key, it in describe(self.model).drivers.items() if not it._is_random}
+
+    @property
+    def _read_at_nodes(self) -> list[str]:
+        at_nodes = self.solver.read_at_nodes
+        return [
+            name
+            for name, it in programs_of(self.solver.model)
+            if any(it is one for one in at_nodes)
+        ]
+
     @functools.cached_property
     def _sizes(self) -> dict[str, Float[np.ndarray, " levels"]]:
         """A typical population and a large one."""
@@ -123,7 +143,8 @@ class Scan:
 
     def _in_time(self, name: str, rate: Program, dt: float) -> Miss:
         steps = min(int((self.until - self.start) / dt + _INSIDE), _POINTS // _FEWEST_A_STEP)
-        if "time" not in rate.reads or not steps:
+        recorded = {key: it for key, it in self._recorded.items() if key in rate.reads}
+        if not (steps and (recorded or "time" in rate.reads)):
             return NOTHING
         ages = (
             describe(self.model).max_age * (np.arange(_AGES) + 0.5) / _AGES
@@ -132,10 +153,11 @@ class Scan:
         )
         levels = len(self._sizes["total"]) if set(rate.reads) & set(self._sizes) else 1
         count = max(_POINTS // (steps * len(ages) * levels), _FEWEST_A_STEP)
-        seen = (_INSIDE, 1 - _INSIDE) if name in self.solver.read_at_nodes else (0.5, 0.5)
+        seen = (_INSIDE, 1 - _INSIDE) if name in self._read_at_nodes else (0.5, 0.5)
         places = np.arange(steps)[:, None] + np.r_[seen, (np.arange(count) + 0.5) / count]
         now = {key: each[:levels, None, None, None] for key, each in self._sizes.items()}
         now |= {"age": np.reshape(ages, (-1, 1, 1)), "time": self.start + dt * places}
+        now |= {key: driver._at(now["time"]) for key, driver in recorded.items()}
         values = _values(rate, now)
         return _miss(name, "time", values[..., :2].mean(-1), values[..., 2:].mean(-1), dt)
 

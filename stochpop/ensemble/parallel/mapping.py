@@ -28,6 +28,10 @@ Span = UInt32[Array | np.ndarray, " 2"]  # the first path and the last
 Kernel = Callable[[PyTree, Stream], PyTree]
 
 
+# Checkpoints know results by their places in the code as it was when their format was set.
+_STORED_NAMES = {"[1].fastest_rate": "[1].turnover", "[1].open_share": "[1].overhang"}
+
+
 class Batch(NamedTuple):
     """What shapes the program that runs a batch of chunks."""
 
@@ -147,7 +151,8 @@ def _on_threads(kernel: Kernel, inputs: PyTree, key: Key, chunks: Chunks, progre
 
 
 def _named(tree: PyTree) -> dict[str, np.ndarray]:
-    return {jax.tree_util.keystr(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
+    named = {jax.tree_util.keystr(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
+    return {_STORED_NAMES.get(name, name): leaf for name, leaf in named.items()}
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

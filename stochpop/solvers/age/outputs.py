@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from stochpop.core.checks import Range, as_fixed, as_increasing, check_kind
 from stochpop.core.errors import InputError
+from stochpop.models.base import check_model, describe
 from stochpop.solvers.age.cells import share_above
 
 
@@ -23,13 +24,14 @@ class AgeOutputs:
     def of(model: Any, ages: Any, groups: Any) -> "AgeOutputs":
         if ages is None and groups is None:
             return AgeOutputs()
-        if not hasattr(model, "max_age"):
+        check_model(model)
+        if not (max_age := describe(model).max_age):
             raise InputError(
                 f"{'age_groups' if ages is None else 'ages'} were asked of a "
                 f"{type(model).__name__}, which does not keep ages; use an AgeModel."
             )
-        remedy = f"ages are told apart only from 0 to max_age = {model.max_age:g}"
-        told_apart = Range(remedy, 0, closed=True, high=model.max_age)
+        remedy = f"ages are told apart only from 0 to max_age = {max_age:g}"
+        told_apart = Range(remedy, 0, closed=True, high=max_age)
         example = "names with their ages, such as {'young': (0, 5), 'old': (60, math.inf)}"
         check_kind("age_groups", groups, (Mapping, type(None)), example)
         return AgeOutputs(

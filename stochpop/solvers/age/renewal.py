@@ -46,7 +46,12 @@ class _Tables(NamedTuple):
 
 def suits(model: AgeModel) -> bool:
     noise = Forcing(terms_of(model.noise))
-    if model.migration is not None or noise.differs_by_stage or noise.acts_on("recruits"):
+    if (
+        model.migration is not None
+        or model.events
+        or noise.differs_by_stage
+        or noise.acts_on_recruits
+    ):
         return False
     rates = (model.fertility, model.mortality)
     leaves = jax.tree.leaves((rates, model.maturation), lambda node: isinstance(node, PerPath))
@@ -80,7 +85,7 @@ class RenewalSolver(AgeSolver):
         hazards = self.grid.dt * sum(mortality, jnp.zeros_like(sums[0]))[:, 0]
         return replace(solver, tables=_tabulate(hazards, jnp.stack(sums)[..., 0]))
 
-    def advance(
+    def _advance(
         self, state: Node, stream: Stream, first: Array, steps: int, stride: int
     ) -> tuple[Node, Walk]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
@@ -97,9 +102,9 @@ class RenewalSolver(AgeSolver):
         def forward(node: Node, inputs: tuple[Array, ...]) -> tuple[Node, Array]:
             offset, of_older, weights = inputs
             step, (shared, born) = first + offset, node.cohorts
-            now = {"time": self.grid.time(step, 0.5), **node.sizes}
+            now = self.now(step, 0.5) | node.sizes
             noise = self.noise.factors(shocks(step), now, dt)
-            factor, before = jnp.exp(noise.log_adults), shared_mortality(now)
+            factor, before = jnp.exp(noise.log()), shared_mortality(now)
             sums = shared * of_older + jnp.matmul(weights, born, precision="highest")
 
             guess = sums + tables.first_cell[:, None] * (dt * node.births + node.lagging)
@@ -120,11 +125,11 @@ class RenewalSolver(AgeSolver):
 
             sizes, hazard = dict(zip(names, sums, strict=False)), hazard + tables.first_hazard
             newborn, node = self._breed(
-                node, step, 1.0, hazard, factor, sizes, self.layout, births_of
+                node, (step, 0.0, 1.0), hazard, factor, sizes, self.layout, births_of
             )
             born = jnp.where(jnp.arange(steps)[:, None] == offset, newborn, born * survival)
-            cohorts, log_noise = _Lazy(shared * survival, born), noise.added_to(node.log_noise)
-            return node._replace(cohorts=cohorts, log_noise=log_noise), node.sizes["total"]
+            cohorts, records = _Lazy(shared * survival, born), noise.added_to(node.records)
+            return node._replace(cohorts=cohorts, records=records), node.sizes["total"]
 
         of_older = jnp.matmul(
             tables.weights[:steps, :, _BLOCK:].reshape(-1, self.cells),

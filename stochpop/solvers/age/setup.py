@@ -3,29 +3,33 @@
 from stochpop.core.checks import Limit, Range
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
-from stochpop.models.age import AgeModel
-from stochpop.models.starts import History, Start, check_start
+from stochpop.models.starts import AnyStart, check_start
 from stochpop.noise.base import terms_of
 from stochpop.solvers.age import renewal
 from stochpop.solvers.age.founders import founders_of
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.age.stepper import AgeSolver
+from stochpop.solvers.base import OwnModel
+from stochpop.solvers.founders import Founders
 
 _MOST_CELLS = 10**6
 
 
 def set_up(
-    model: AgeModel, start: Start | History, grid: Grid, outputs: AgeOutputs
+    model: OwnModel, start: AnyStart, grid: Grid, outputs: AgeOutputs, founders: Founders | None
 ) -> tuple[AgeSolver, list[Limit]]:
     if model.max_age / grid.dt > _MOST_CELLS:
         raise InputError(
             f"max_age = {model.max_age:g} in steps of {grid.dt:g} needs more than "
             f"{_MOST_CELLS:,} age cells; raise dt or lower max_age."
         )
-    usable, example = {"Start.density", "Start.newborns", "History.births"}, ""
+    usable, example = {"Start.density", "Start.newborns", "Start.numbers", "History.births"}, ""
     limits = []
     if model.maturation is not None:
-        usable, example = usable | {"Start.juveniles", "Start.adults"}, "juveniles and adults, "
+        usable, example = (
+            usable | {"Start.juveniles", "Start.adults", "Start.stages"},
+            "juveniles and adults, ",
+        )
         remedy = f"keep it at or below max_age = {model.max_age:g}, or raise that"
         limits.append(
             Limit("maturation", model.maturation, Range(remedy, high=model.max_age * (1 + 1e-7)))
@@ -35,7 +39,10 @@ def set_up(
             limits.append(
                 Limit("maturation", model.maturation, Range(remedy, grid.dt * (1 - 1e-6)))
             )
-    check_start(start, model, usable, f"{example}a density, newborns, or a history of births")
+    if founders is None:
+        example += "a density, ages and numbers, newborns, or a history of births"
+        check_start(start, model, usable, example)
+        founders = founders_of(start, model, grid)
 
     solver = renewal.RenewalSolver if renewal.suits(model) else AgeSolver
-    return solver(model, grid, founders_of(start, model, grid), outputs), limits
+    return solver(model, grid, founders, outputs), limits

@@ -6,21 +6,23 @@ moves each cohort whole into the next cell, so nothing diffuses.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from stochpop.core.programs import Constant, Program
 from stochpop.core.tracing import replace
-from stochpop.noise.base import Shock
-from stochpop.noise.forcing import Factors
+from stochpop.noise.forcing import Exposure, Factors, Records
 from stochpop.noise.generator import Stream
+from stochpop.solvers.acting import Moment
 from stochpop.solvers.age.cells import ByCell
 from stochpop.solvers.age.layout import Layout, Sizes
 from stochpop.solvers.age.outputs import AgeOutputs
-from stochpop.solvers.base import Readings
+from stochpop.solvers.base import Now, Readings
+from stochpop.solvers.cohorts import Cohorts
 from stochpop.solvers.stepping import (
     Paths,
     at_least,
@@ -35,22 +37,23 @@ from stochpop.solvers.walk import Walker
 
 
 class Node(NamedTuple):
-    cohorts: Any
+    cohorts: PyTree  # within a step, with one more in front for those born in it
     migrants: Float[Array, "cohorts paths"] | None  # those of the cohorts who arrived from outside
     sizes: Sizes
     births: Paths
     # Half of a founding cohort joins the first step's births, which centres it on its true age.
     lagging: Paths
-    log_noise: dict[str, Paths]
+    records: Records
 
 
 class AgeSolver(Walker):
-    founders: Callable[["AgeSolver"], tuple[Array, Array]]  # gives the cohorts and the newborns
     outputs: AgeOutputs = eqx.field(static=True)
     # The cells at a node, and after a step but before the last two cohorts merge.
     layouts: tuple[Layout, Layout] | None = None
 
-    read_at_nodes: ClassVar[tuple[str, ...]] = ("fertility",)
+    @property
+    def read_at_nodes(self) -> list[Program | Constant]:
+        return [self.model.fertility]
 
     @property
     def cells(self) -> int:
@@ -75,131 +78,171 @@ class AgeSolver(Walker):
         layouts = Layout.of(solver.model, edges[:-1]), Layout.of(solver.model, edges)
         return replace(solver, layouts=layouts)
 
-    def start(self, stream: Stream) -> Node:
-        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
-        cohorts, newborns = (nobody + each for each in self.founders(self))
-        everyone = cohorts.at[0].add(newborns)
-        sizes = self.layout.sizes(everyone)
+    def _founded(self, nobody: Array, records: Records) -> Node:
+        ages = self.layout.edges.at[-1].set(jnp.finfo(nobody.dtype).max ** 0.5)[:, None]
+        cohorts = nobody + self.founders.between(self, "total", ages)
+        newborns = nobody + self.founders.entering("total")
+        migrants = None if self.model.migration is None else jnp.zeros_like(cohorts)
+        if migrants is not None and self.founders.inherited("migrants") is not None:
+            migrants = at_most(self.founders.between(self, "migrants", ages), cohorts)
+        node = Node(cohorts.at[0].add(newborns / 2), migrants, {}, nobody, newborns / 2, records)
+        return self._after_events(self._counted(node, self.layout), Moment(jnp.zeros((), int)))
+
+    def _after_events(self, population: Node, moment: Moment) -> Node:
+        (step, fraction), layout = moment.place, self._layout_at(moment.fraction)
 
         def births_at(fraction: ArrayLike) -> Array:
-            now = {"time": self.grid.time(0, fraction), **sizes}
-            fertility = self.layout.fertility.average(self.model.fertility, now)
-            return (non_negative(fertility) * everyone).sum(0)
+            now = self.now(step, fraction) | population.sizes
+            fertility = layout.fertility.average(self.model.fertility, now)
+            return (non_negative(fertility) * _everyone(population)).sum(0)
 
-        births = births_at(0.0)
-        if "time" in self.model.fertility.reads:
-            later = births_at(self.grid.margin(0))
+        births = births_at(fraction)
+        if self.changes_with_time(self.model.fertility):
+            later = births_at(fraction + self.grid.margin(step))
             births = jnp.where(_jumps(births, later), later, births)
-        migrants = None if self.model.migration is None else jnp.zeros_like(cohorts)
-        cohorts = cohorts.at[0].add(newborns / 2)
-        return Node(cohorts, migrants, sizes, births, newborns / 2, self.noise.no_logs(nobody))
+        return population._replace(births=births)
 
-    def total(self, state: Node) -> Array:
-        return state.sizes["total"]
+    def _sizes(self, population: Node) -> Sizes:
+        return population.sizes
 
-    def turnover(self, state: Node, step: Array) -> Array:
+    def _counted(self, node: Node, layout: Layout) -> Node:
+        return node._replace(sizes=layout.sizes(_everyone(node)))
+
+    def _layout_at(self, fraction: ArrayLike | None) -> Layout:
+        """Part of a step leaves the cohorts in cells that have moved by that part."""
+        assert self.layouts is not None, "call for_paths first"
+        if fraction is None or isinstance(fraction, float):
+            return self.layouts[bool(fraction)]
+        return Layout.of(self.model, jnp.pad(self.layout.edges + fraction * self.grid.dt, (1, 0)))
+
+    def _fastest_rate(self, population: Node, now: Now) -> Array:
         """Ages are followed exactly, but for the newborn and for what the rates read."""
+        layout, model = self.layout, self.model
 
         def rates(sizes: Sizes) -> Array:
-            now, layout = {"time": self.grid.time(step), **sizes}, self.layout
-            fertility = layout.fertility.average(self.model.fertility, now)
-            mortality = layout.mortality.average(self.model.mortality, now)
-            shares = state.cohorts / state.sizes["total"]
-            overall = (shares * mortality).sum(0)
+            fertility = layout.fertility.average(model.fertility, now | sizes)
+            mortality = layout.mortality.average(model.mortality, now | sizes)
+            overall = (population.cohorts / now["total"] * mortality).sum(0)
             return jnp.stack(jnp.broadcast_arrays(fertility[0], mortality[0], overall))
 
-        now = {"time": self.grid.time(step), **state.sizes}
-        births = jnp.fmin(state.births / state.sizes["total"], self._generations(now))
-        fastest = jnp.fmax(fastest_with_feedback(rates, state.sizes), births)
-        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
+        # Generations multiply no faster than this, however many are born at once.
+        ages, fertility = layout.edges[1:, None], layout.fertility.average(model.fertility, now)
+        births = jnp.fmin(
+            population.births / now["total"], (jnp.log1p(fertility * ages) / ages).max(0)
+        )
+        return jnp.fmax(fastest_with_feedback(rates, population.sizes), births)
 
-    def _generations(self, now: Mapping[str, Array]) -> Array:
-        """A bound on the rate at which generations multiply."""
-        edges = self.layout.edges[1:, None]
-        fertility = self.layout.fertility.average(self.model.fertility, now)
-        return (jnp.log1p(fertility * edges) / edges).max(0)
-
-    def overhang(self, state: Node, step: Array) -> Array:
-        now, total = {"time": self.grid.time(step), **state.sizes}, state.sizes["total"]
+    def _open_share(self, population: Node, now: Now) -> Array:
+        total = now["total"]
         ages = self.model.max_age * jnp.array([[1], [1.1], [2]], self.grid.dtype)
         changes = jnp.zeros(total.shape, bool)
         for rate in (self.model.fertility, self.model.mortality):
             values = rate({**now, "age": ages}) + 0 * ages
             changes |= (jnp.abs(values - values[0]) > 0.01 * jnp.abs(values[0])).any(0)
-        return jnp.where(changes & (total > 0), state.cohorts[-1] / total, 0)
+        return jnp.where(changes & (total > 0), population.cohorts[-1] / total, 0)
 
-    def _step(self, state: Node, step: Array, fraction: Any, shocks: list[Shock]) -> Node:
-        def merge(cohorts: Array) -> Array:
-            return cohorts[:-1].at[-1].add(cohorts[-1])
+    def _opened(self, population: Node) -> Node:
+        return _each_cohort(population, lambda cohorts: _behind(0.0, cohorts))
 
-        assert self.layouts is not None
-        node = self._move(state, step, fraction, shocks, self.layouts[1])
-        cohorts, migrants = jax.tree.map(merge, (node.cohorts, node.migrants))
-        return node._replace(cohorts=cohorts, migrants=migrants)
+    def _closed(self, within: Node) -> Node:
+        return _each_cohort(within, lambda cohorts: cohorts[:-1].at[-1].add(cohorts[-1]))
 
-    def _readings(self, state: Node, time: Array) -> Readings:
-        return self._count(state, self.layout)
+    def _readings(self, population: Node, moment: Moment) -> Readings:
+        readings = {**population.sizes, "births": population.births}
+        if population.migrants is not None:
+            readings["migrants"] = population.migrants.sum(0)
+            natives = (population.cohorts - population.migrants).sum(0)
+            readings["natives"] = natives + population.lagging
+        edges = self._layout_at(moment.fraction).edges
+        return readings | self.outputs.read(edges, _everyone(population), population.births)
 
-    def _readings_after(
-        self, state: Node, step: Array, fraction: Array, shocks: list[Shock]
-    ) -> Readings:
-        """Part of a step leaves the cohorts in cells that have moved by that part."""
-        edges = jnp.pad(self.layout.edges + fraction * self.grid.dt, (1, 0))
-        layout = Layout.of(self.model, edges)
-        return self._count(self._move(state, step, fraction, shocks, layout), layout)
+    def _thin(self, population: Node, kept: Mapping[str, Paths], moment: Moment) -> Node:
+        layout = self._layout_at(moment.fraction)
+        shares = sum(layout.stages[part] * kept.get(part, 1) for part in self.description.parts)
+        population = population._replace(lagging=population.lagging * shares[0])  # type: ignore[index]
+        return self._counted(_each_cohort(population, lambda cohorts: cohorts * shares), layout)
 
-    def _count(self, node: Node, layout: Layout) -> Readings:
-        readings = {**node.sizes, "births": node.births, **node.log_noise}
-        if node.migrants is not None:
-            readings["migrants"] = node.migrants.sum(0)
-            readings["natives"] = (node.cohorts - node.migrants).sum(0) + node.lagging
-        cohorts = node.cohorts.at[0].add(node.lagging)
-        return readings | self.outputs.read(layout.edges, cohorts, node.births)
+    def _scaled(self, population: Node, factor: Paths, parts: tuple[str, ...]) -> Node:
+        scaled = jax.tree.map(lambda counts: factor * counts, population._replace(records={}))
+        return scaled._replace(records=population.records)
 
-    def _move(
-        self, node: Node, step: Array, fraction: Any, shocks: list[Shock], after: Layout
+    def _add(
+        self, population: Node, part: str, number: Paths, age: float | None, moment: Moment
     ) -> Node:
-        """One predictor–corrector step into the cells of `after`, which has one more in front."""
-        model, before, duration = self.model, self.layout, fraction * self.grid.dt
-        now = {"time": self.grid.time(step, fraction / 2), **node.sizes}
-        noise = self.noise.factors(shocks, now, duration)
-        factors = self._noise_by_cohort(noise, before, after)
-        mortality = before.mortality.average(model.mortality, now)
-        arrivals = duration / 2 * before.arrivals(model, now)
+        layout, dt = self._layout_at(moment.fraction), self.grid.dt
+        if age is None and part == "adults":
+            whole = layout.stages[part] == 1
+            shares, late = 1.0 * (whole & (whole.cumsum(0) == 1)), jnp.zeros(())
+        else:
+            # Between the two nearest cohorts, whose mean age is then theirs.
+            centres = layout.edges[1:, None] - dt / 2
+            shares = at_least(
+                1 - jnp.abs(centres - at_most(jnp.asarray(age or 0.0), centres[-1])) / dt, 0
+            )
+            late = 1 - shares.sum(0)
+            if moment.fraction is not None:  # those born in the rest of the step are in front
+                shares, late = shares.at[0].add(late), 0 * late
+        cohorts, lagging = population.cohorts + shares * number, population.lagging + late * number
+        migrants = None if population.migrants is None else population.migrants + shares * number
+        return self._counted(
+            population._replace(cohorts=cohorts, lagging=lagging, migrants=migrants), layout
+        )
 
-        def behind(first: Any, others: Array) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(first, others.shape[1:])[None], others])
+    def _handed_on(self, population: Node, moment: Moment) -> dict[str, PyTree]:
+        # The lagging are half of those who are of age 0 exactly.
+        edges = jnp.pad(self._layout_at(moment.fraction).edges, (1, 0))[:, None]
+        cohorts = _behind(2 * population.lagging, population.cohorts.at[0].add(-population.lagging))
+        kept = {"total": Cohorts(edges, at_least(cohorts, 0))}
+        if population.migrants is not None:
+            kept["migrants"] = Cohorts(edges, _behind(0.0, population.migrants))
+        return kept
 
+    def _span(
+        self, within: Node, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
+    ) -> Node:
+        """One predictor–corrector step, from one layout of the cells to the next."""
+        model, duration, node = self.model, (end - begin) * self.grid.dt, within
+        before, after = self._layout_at(begin), self._layout_at(end)
+        now = self.now(step, (begin + end) / 2) | node.sizes
+
+        def in_front(values: ByCell, first: ArrayLike | None = None) -> ByCell:
+            """On a node the front cohort has no cell yet, and takes after the next."""
+            fronted = len(values) == len(node.cohorts)
+            return values if fronted else _behind(values[0] if first is None else first, values)
+
+        factors = noise(now)
+        by_cohort = self._noise_by_cohort(factors, before, after)
+        mortality = in_front(before.mortality.average(model.mortality, now))
+        arrivals = (
+            0.0
+            if model.migration is None
+            else in_front(duration / 2 * before.arrivals(model, now), 0.0)
+        )
         guess = (node.cohorts + 2 * arrivals) * rough_survival(duration * mortality)
-        guess = behind(duration * node.births + node.lagging, guess) * factors
+        guess = guess.at[0].add(duration * node.births + node.lagging) * by_cohort
         now = {**now, **after.sizes(guess)}
-        mortality = behind(mortality[0], mortality) + after.mortality.average(model.mortality, now)
-        hazard = duration / 2 * mortality
-        survival = jnp.exp(-hazard) * factors
-        cohorts = behind(0.0, node.cohorts) * survival
-        migrants = node.migrants
+        hazard = duration / 2 * (mortality + after.mortality.average(model.mortality, now))
+        survival = jnp.exp(-hazard) * by_cohort
+        cohorts, migrants = node.cohorts * survival, node.migrants
         if migrants is not None:
-            arrivals = behind(0.0, arrivals) * survival + duration / 2 * after.arrivals(model, now)
-            cohorts, migrants = cohorts + arrivals, behind(0.0, migrants) * survival
+            arrivals = arrivals * survival + duration / 2 * after.arrivals(model, now)
+            cohorts, migrants = cohorts + arrivals, migrants * survival
 
         def births_of(now: Mapping[str, Array]) -> tuple[Array, Array]:
             fertility = after.fertility.average(model.fertility, now)
             return (fertility * cohorts).sum(0), fertility[0]
 
-        sizes = after.sizes(cohorts)
-        newborn, node = self._breed(
-            node, step, fraction, hazard[0], factors[0], sizes, after, births_of
-        )
+        span, sizes = (step, begin, end), after.sizes(cohorts)
+        newborn, node = self._breed(node, span, hazard[0], by_cohort[0], sizes, after, births_of)
         node = node._replace(
-            cohorts=cohorts.at[0].add(newborn), log_noise=noise.added_to(node.log_noise)
+            cohorts=cohorts.at[0].add(newborn), records=factors.added_to(node.records)
         )
-        return node if migrants is None else _settle(node, migrants, arrivals)
+        return node if migrants is None else _settle(node, migrants, arrivals)  # type: ignore[arg-type]
 
     def _breed(
         self,
         node: Node,
-        step: Array,
-        fraction: Any,
+        span: tuple[Array, ArrayLike, ArrayLike],
         hazard: Array,
         noise: Array,
         sizes: Sizes,
@@ -210,8 +253,8 @@ class AgeSolver(Walker):
 
         `births_of(now)` gives the birth rate of everyone else, and the fertility of the newborn.
         """
-        half = jnp.exp(-hazard / 2)
-        opening, closing = newborn_weights(fraction * self.grid.dt, half)
+        (step, begin, fraction), half = span, jnp.exp(-hazard / 2)
+        opening, closing = newborn_weights((fraction - begin) * self.grid.dt, half)
         early = (opening * node.births + half**2 * node.lagging) * noise
 
         def counting(newborn: Array) -> Sizes:
@@ -220,10 +263,10 @@ class AgeSolver(Walker):
         guess = early + closing * node.births * noise
 
         def rates_at(fraction: ArrayLike) -> tuple[Array, Array]:
-            return births_of({"time": self.grid.time(step, fraction), **counting(guess)})
+            return births_of(self.now(step, fraction) | counting(guess))
 
-        timed, margin = "time" in self.model.fertility.reads, self.grid.margin(step)
-        others, fertility = rates_at(fraction - timed * jnp.minimum(margin, fraction / 2))
+        timed, margin = self.changes_with_time(self.model.fertility), self.grid.margin(step)
+        others, fertility = rates_at(fraction - timed * jnp.minimum(margin, (fraction - begin) / 2))
         expected = early + closing * (others + fertility * guess)
         ending = births = non_negative(others + fertility * expected)
         if timed:
@@ -235,12 +278,13 @@ class AgeSolver(Walker):
         return newborn, node._replace(sizes=counting(newborn), births=births, lagging=lagging)
 
     def _noise_by_cohort(self, noise: Factors, before: Layout, after: Layout) -> ByCell:
-        factors = jnp.atleast_2d(jnp.exp(noise.log_adults))
-        if self.noise.acts_on("recruits") or self.noise.differs_by_stage:
+        factors = jnp.atleast_2d(jnp.exp(noise.log("adults")))
+        if self.noise.acts_on_recruits or self.noise.differs_by_stage:
             is_adult, was_adult = after.stages["adults"], before.stages["adults"]
-            spent = (is_adult + jnp.concatenate([is_adult[:1], was_adult])) / 2
-            factors = spent * factors + (1 - spent) * jnp.exp(noise.log_juveniles)
-            matured = at_least(is_adult - jnp.pad(was_adult, ((1, 0), (0, 0))), 0)
+            older = was_adult[len(was_adult) + 1 - len(is_adult) :]  # than the front cohort
+            spent = (is_adult + jnp.concatenate([is_adult[:1], older])) / 2
+            factors = spent * factors + (1 - spent) * jnp.exp(noise.log("juveniles"))
+            matured = at_least(is_adult - jnp.pad(older, ((1, 0), (0, 0))), 0)
             factors *= 1 - matured + matured * noise.recruits
         return factors
 
@@ -262,3 +306,16 @@ def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
 def _jumps(before: Array, after: Array) -> Array:
     """Across a smaller change, the mean of the two sides gives the right births too."""
     return jnp.abs(after - before) > 0.02 * (before + after)
+
+
+def _everyone(node: Node) -> Array:
+    return node.cohorts.at[0].add(node.lagging)
+
+
+def _behind(first: ArrayLike, others: Array) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(first, others.shape[1:])[None], others])
+
+
+def _each_cohort(node: Node, change: Callable[[Array], Array]) -> Node:
+    cohorts, migrants = jax.tree.map(change, (node.cohorts, node.migrants))
+    return node._replace(cohorts=cohorts, migrants=migrants)

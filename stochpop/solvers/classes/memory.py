@@ -7,17 +7,24 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import gammainc
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
+from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import extremes
 from stochpop.core.tracing import known
 from stochpop.models.kernels import Gamma, Kernel, Tabulated
+from stochpop.solvers.cohorts import Cohorts
 from stochpop.solvers.stepping import at_least, at_most
 
 _LONGEST_CHAIN = 12
 _FORGOTTEN = 1e-9  # the weight of a kernel's tail that is lumped at the last lag kept
+
+_OTHER_KERNEL = (
+    "the memory has another kind or shape of kernel than the run that ended, whose past it cannot "
+    "read; keep those, and change only its mean or its weights."
+)
 
 Past = Float[Array, "... length paths"]
 
@@ -28,21 +35,34 @@ class Memory(eqx.Module):
     length: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def start(self, total: Array) -> Past:
-        """A past in which the total was always this."""
+    def start(self, total: Array, earlier: Past | Cohorts | None) -> Past:
+        """The past that was handed on; or else one in which the total was always this."""
 
     @abc.abstractmethod
-    def step(self, past: Past, totals: tuple[Array, Array], fraction: Any) -> tuple[Past, Array]:
+    def handed_on(self, past: Past, fraction: ArrayLike) -> Past | Cohorts:
+        """After this much of the latest step."""
+
+    @abc.abstractmethod
+    def step(
+        self, past: Past, totals: tuple[Array, Array], fraction: ArrayLike
+    ) -> tuple[Past, Array]:
         """The past and the memory after a step, given the totals at its two ends."""
 
 
 class _Chain(Memory):
     """A gamma kernel of whole shape is a chain of exponential ones: its past is a few numbers."""
 
-    def start(self, total: Array) -> Past:
-        return jnp.broadcast_to(total, (self.length, len(total)))
+    def start(self, total: Array, earlier: Past | Cohorts | None) -> Past:
+        if isinstance(earlier, Cohorts) or (earlier is not None and len(earlier) != self.length):
+            raise InputError(_OTHER_KERNEL)
+        return jnp.broadcast_to(total if earlier is None else earlier, (self.length, len(total)))
 
-    def step(self, past: Past, totals: tuple[Array, Array], fraction: Any) -> tuple[Past, Array]:
+    def handed_on(self, past: Past, fraction: ArrayLike) -> Past:
+        return past
+
+    def step(
+        self, past: Past, totals: tuple[Array, Array], fraction: ArrayLike
+    ) -> tuple[Past, Array]:
         links = fraction * self.dt * self.length / self.kernel.mean  # expected to be passed
         chances = [jnp.exp(-links)]
         for passed in range(1, self.length):
@@ -67,14 +87,32 @@ def _entering(totals: tuple[Array, Array], links: Array, link: int) -> Array:
 class _Convolution(Memory):
     """Keeps both ends of each past step, newest first, since the total can jump at the start."""
 
-    def start(self, total: Array) -> Past:
-        return jnp.broadcast_to(total, (2, self.length, len(total)))
+    def start(self, total: Array, earlier: Past | Cohorts | None) -> Past:
+        if earlier is None:
+            return jnp.broadcast_to(total, (2, self.length, len(total)))
+        if not isinstance(earlier, Cohorts):
+            raise InputError(_OTHER_KERNEL)
+        lags = self.dt * jnp.arange(self.length + 1, dtype=total.dtype)[:, None]
+        # Before all that was kept, the total is taken to have been what it was then.
+        oldest = earlier.counts[-1] / (earlier.edges[-1] - earlier.edges[-2])
+        beyond = jnp.diff(at_least(lags - earlier.edges[-1], 0), axis=0) * oldest
+        return jnp.stack([(earlier.between(lags) + beyond) / self.dt] * 2)
 
-    def step(self, past: Past, totals: tuple[Array, Array], fraction: Any) -> tuple[Past, Array]:
-        past = jnp.concatenate([jnp.stack(totals)[:, None], past[:, :-1]], axis=1)
-        lags = (
+    def handed_on(self, past: Past, fraction: ArrayLike) -> Cohorts:
+        """The integral of the total between lags."""
+        lags = self._lags(past, fraction)
+        return Cohorts(lags, past.mean(0) * jnp.diff(lags, axis=0))
+
+    def _lags(self, past: Past, fraction: ArrayLike) -> Array:
+        return (
             self.dt * jnp.pad(jnp.arange(self.length, dtype=past.dtype) + fraction, (1, 0))[:, None]
         )
+
+    def step(
+        self, past: Past, totals: tuple[Array, Array], fraction: ArrayLike
+    ) -> tuple[Past, Array]:
+        past = jnp.concatenate([jnp.stack(totals)[:, None], past[:, :-1]], axis=1)
+        lags = self._lags(past, fraction)
         below, moment = _integrals(self.kernel, lags)
         weights, widths = jnp.diff(below, axis=0), jnp.diff(lags, axis=0)
         older = (jnp.diff(moment, axis=0) - lags[:-1] * weights) / jnp.where(widths > 0, widths, 1)
@@ -115,4 +153,7 @@ def memory_for(kernel: Kernel, grid: Grid) -> Memory:
             # In powers of two, so that most changes of the mean reuse the compiled kernel.
             tail = special.gammainccinv(kernel.shape, _FORGOTTEN) * mean.max() / kernel.shape
             reach = 2.0 ** math.ceil(math.log2(tail))
-    return _Convolution(kernel, grid.dt, math.ceil(min(reach / grid.dt, grid.steps)) + 2)
+    steps = (
+        reach / grid.dt if grid.goes_on and reach < math.inf else min(reach / grid.dt, grid.steps)
+    )
+    return _Convolution(kernel, grid.dt, math.ceil(steps) + 2)

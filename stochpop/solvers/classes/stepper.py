@@ -5,16 +5,16 @@ that of the matrix shifted to have no negative entry, so no class can go below 0
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from stochpop.core.programs import Program
-from stochpop.noise.base import Shock
-from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Readings
-from stochpop.solvers.classes.memory import Memory
+from stochpop.noise.forcing import Exposure, Records
+from stochpop.solvers.acting import Moment
+from stochpop.solvers.base import Now, Readings
+from stochpop.solvers.classes.memory import Memory, Past
 from stochpop.solvers.stepping import Paths, at_least, fastest_with_feedback, midway, non_negative
 from stochpop.solvers.walk import Walker
 
@@ -25,9 +25,12 @@ ByClass = Float[Array, "classes paths"]
 
 class _State(NamedTuple):
     classes: ByClass
-    past: Any  # what the memory keeps, or None
+    past: Past | None  # what the memory keeps
     now: dict[str, Paths]  # the total and the memory
-    log_noise: dict[str, Paths]
+    records: Records
+    opening: tuple[Past | None, Paths] | None = (
+        None  # within a step: the past and the total before it
+    )
 
 
 class _Rates(NamedTuple):
@@ -37,8 +40,6 @@ class _Rates(NamedTuple):
 
 
 class ClassSolver(Walker):
-    classes: Float[Any, " classes"]
-    past_total: Array | None
     memory: Memory | None
 
     @property
@@ -49,51 +50,83 @@ class ClassSolver(Walker):
     def footprint(self) -> int:
         return 8 * self.model.classes + (0 if self.memory is None else self.memory.length)
 
-    def start(self, stream: Stream) -> _State:
-        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
-        classes = self.classes[:, None] + nobody
+    def _founded(self, nobody: Array, records: Records) -> _State:
+        classes = nobody + self.founders.inherited("classes").reshape(self.model.classes, -1)
         now, past = {"total": classes.sum(0)}, None
         if self.memory is not None:
-            now["memory"] = nobody + (now["total"] if self.past_total is None else self.past_total)
-            past = self.memory.start(now["memory"])
-        return _State(classes, past, now, self.noise.no_logs(nobody))
+            remembered = self.founders.inherited("memory")
+            now["memory"] = nobody + (now["total"] if remembered is None else remembered)
+            past = self.memory.start(now["memory"], self.founders.inherited("past"))
+        return _State(classes, past, now, records)
 
-    def total(self, state: _State) -> Array:
-        return state.now["total"]
+    def _sizes(self, population: _State) -> dict[str, Paths]:
+        return {"total": population.now["total"]}
 
-    def turnover(self, state: _State, step: Array) -> Array:
+    def _variables(self, population: _State) -> Now:
+        return population.now
+
+    def _parts(self, population: _State) -> Mapping[str, Paths]:
+        return dict(zip(self.description.parts, population.classes, strict=True))
+
+    def _fastest_rate(self, population: _State, now: Now) -> Array:
         """The series is of a higher order than the rates' averages, hence the half."""
-        now = {"time": self.grid.time(step), **state.now}
 
-        def flows(sizes: dict[str, Array]) -> Array:
+        def flows(sizes: Now) -> Array:
             rates = self._rates(now | sizes)
-            births = (rates.fertility * state.classes).sum(0) / state.now["total"]
+            births = (rates.fertility * population.classes).sum(0) / now["total"]
             leaving = (rates.mortality + rates.progression) * jnp.ones_like(births)
-            return jnp.vstack([leaving, jnp.where(state.now["total"] > 0, births, 0)])
+            return jnp.vstack([leaving, jnp.where(now["total"] > 0, births, 0)])
 
-        fastest = fastest_with_feedback(flows, state.now) / (1 if self.has_feedback else 2)
-        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
+        return fastest_with_feedback(flows, population.now) / (1 if self.has_feedback else 2)
 
-    def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
-        duration, middle = fraction * self.grid.dt, self.grid.time(step, fraction / 2)
-        noise = self.noise.factors(shocks, {"time": middle, **state.now}, duration)
+    def _opened(self, population: _State) -> _State:
+        return population._replace(opening=(population.past, population.now["total"]))
+
+    def _closed(self, within: _State) -> _State:
+        return within._replace(opening=None)
+
+    def _span(
+        self, within: _State, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
+    ) -> _State:
+        duration, middle = (end - begin) * self.grid.dt, self.now(step, (begin + end) / 2)
+        factors = noise(middle | within.now)
 
         def project(rates: _Rates, terms: int) -> _State:
-            classes = _exponential(rates, duration, state.classes, terms)
-            classes *= jnp.exp(noise.log_adults)
+            classes = _exponential(rates, duration, within.classes, terms) * jnp.exp(factors.log())
             now, past = {"total": classes.sum(0)}, None
-            if self.memory is not None:
-                ends = (state.now["total"], now["total"])
-                past, now["memory"] = self.memory.step(state.past, ends, fraction)
-            return _State(classes, past, now, noise.added_to(state.log_noise))
+            if self.memory is not None and within.opening is not None:
+                before, total = within.opening
+                past, now["memory"] = self.memory.step(before, (total, now["total"]), end)  # type: ignore[arg-type]
+            return _State(classes, past, now, factors.added_to(within.records), within.opening)
 
-        before = self._rates({"time": middle, **state.now})
-        after = self._rates({"time": middle, **project(before, 2).now})
+        before = self._rates(middle | within.now)
+        after = self._rates(middle | project(before, 2).now)
         return project(midway(before, after), _TERMS)
 
-    def _readings(self, state: _State, time: Array) -> Readings:
-        births = (self._rates({"time": time, **state.now}).fertility * state.classes).sum(0)
-        return {**state.now, "classes": state.classes, "births": births, **state.log_noise}
+    def _readings(self, population: _State, moment: Moment) -> Readings:
+        fertility = self._rates(self.now(*moment.place) | population.now).fertility
+        births = (fertility * population.classes).sum(0)
+        return {**population.now, "classes": population.classes, "births": births}
+
+    def _thin(self, population: _State, kept: Mapping[str, Paths], moment: Moment) -> _State:
+        one = jnp.ones_like(population.now["total"])
+        shares = jnp.stack([one * kept.get(part, 1) for part in self.description.parts])
+        return _holding(population, population.classes * shares)
+
+    def _add(
+        self, population: _State, part: str, number: Paths, age: float | None, moment: Moment
+    ) -> _State:
+        return _holding(
+            population, population.classes.at[self.description.parts.index(part)].add(number)
+        )
+
+    def _handed_on(self, population: _State, moment: Moment) -> dict[str, PyTree]:
+        if self.memory is None or population.past is None:
+            return {"classes": population.classes}
+        past = self.memory.handed_on(
+            population.past, 1.0 if moment.fraction is None else moment.fraction
+        )
+        return {"classes": population.classes, "memory": population.now["memory"], "past": past}
 
     def _rates(self, now: Mapping[str, Array]) -> _Rates:
         def by_class(rate: Program, classes: int) -> Array:
@@ -109,7 +142,11 @@ class ClassSolver(Walker):
         )
 
 
-def _exponential(rates: _Rates, duration: Any, classes: ByClass, terms: int) -> ByClass:
+def _holding(population: _State, classes: ByClass) -> _State:
+    return population._replace(classes=classes, now=population.now | {"total": classes.sum(0)})
+
+
+def _exponential(rates: _Rates, duration: ArrayLike, classes: ByClass, terms: int) -> ByClass:
     leaving = rates.mortality + rates.progression
     shift = at_least(jnp.take_along_axis(leaving, leaving.argmax(0)[None], axis=0)[0], 0)
 

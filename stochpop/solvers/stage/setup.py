@@ -1,8 +1,7 @@
-"""Choosing the stepper for a stage model, and the sizes of its arrays, from the maturation time."""
+"""Choosing the stepper for two stages, and the sizes of its arrays, from the young's duration."""
 
 import functools
 import itertools
-from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -11,78 +10,67 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from stochpop.core.checks import Limit, Range
-from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import PerPath, extremes
-from stochpop.core.tracing import audited, is_traced, known, replace
-from stochpop.models.stage import StageModel
-from stochpop.models.starts import History, Start
+from stochpop.core.tracing import audited, is_traced, replace
+from stochpop.models.base import Model, describe
+from stochpop.models.description import Description
 from stochpop.solvers.base import Solver, SolverChoice
-from stochpop.solvers.stage.founders import Founders, found
+from stochpop.solvers.founders import Founders
+from stochpop.solvers.sizing import duration_range, whole_steps
 from stochpop.solvers.stage.stepper import StageSolver
 from stochpop.solvers.stage.undelayed import UndelayedSolver
 
 # Under jit and in a sweep each range of delays is compiled, so the ranges are few and wide.
 DELAY_RATIO = 8
 
-# The least and the greatest of the maturation times that are to share one compilation.
-shared_delays: ContextVar[tuple[float, ...]] = ContextVar("shared_delays", default=(0, 0))
 
-
-def step_for(model: StageModel, dt: float) -> float:
-    """A step must not be longer than the delay."""
-    maturation = known(extremes(model.maturation))
-    if maturation is None or maturation.max() == 0:
-        return dt
-    if maturation.min() == 0:
-        raise InputError(
-            f"maturation = {model.maturation!r} reaches 0, which would take endless steps; "
-            "let it start above 0, best at dt or more."
-        )
-    return min(dt, float(maturation.min()))
+def suits(description: Description, grid: Grid) -> bool:
+    """Young of a fixed duration, who all become the one stage that bears them."""
+    if not description.is_young_and_grown:
+        return False
+    young = description.compartments[0]
+    ends = duration_range(young)
+    if ends is not None and ends[1] == 0:
+        return True
+    # An event would cut a block short, and a choice of solvers has no one state to hand on.
+    return not description.events and not (ends is None and grid.goes_on)
 
 
 def set_up(
-    model: StageModel, start: Start | History, grid: Grid
+    model: Model, founders: Founders, grid: Grid
 ) -> tuple[Solver | SolverChoice, list[Limit]]:
-    bounds, random = known(extremes(model.maturation)), isinstance(model.maturation, PerPath)
-    if isinstance(model.maturation, Tracer):
-        model = replace(model, maturation=_refuse_gradient_at_zero(model.maturation))
-    solver: Solver | SolverChoice
-    if bounds is None:
-        founders, limits = found(start, model, grid, None)
-        least = extremes(model.maturation)
-        if random:
-            solver = _delayed(model, founders, grid, 1, grid.steps + 1)
+    young = describe(model).compartments[0]
+    name, ends, duration = ".".join(young.timing), duration_range(young), young.duration
+    if isinstance(duration, Tracer):
+        checked = _refuse_gradient_at_zero(duration)
+        model = jax.tree.map(lambda leaf: checked if leaf is duration else leaf, model)
+        duration = checked
+    if ends is None:
+        least = extremes(duration)
+        if isinstance(duration, PerPath):
+            solver: Solver | SolverChoice = _delayed(model, founders, grid, 1, grid.steps + 1)
         else:
-            solver = _for_any_delay(model, founders, grid)
+            solver = _for_any_delay(model, duration, founders, grid)
             least = jnp.where(least == 0, grid.dt, least)
         remedy = f"under jit or vmap it must be 0 or at least dt = {grid.dt:g}, so lower dt"
-        limits.append(Limit("maturation", least, Range(remedy, grid.dt * (1 - 1e-6))))
-    elif bounds.max() == 0:
-        founders, limits = found(start, model, grid, 0)
-        solver = UndelayedSolver(model, grid, founders)
-    else:
-        shared = shared_delays.get()
-        if shared[0] <= bounds.min() and bounds.max() <= shared[1]:
-            bounds = np.array(shared)
-        steps = bounds.astype(float) / grid.dt
-        shortest, longest = (max(1, int(each * (1 + 1e-15))) for each in (steps.min(), steps.max()))
-        founders, limits = found(start, model, grid, (longest + 1) * grid.dt)
-        solver = _delayed(model, founders, grid, shortest, longest)
-        if shortest <= grid.steps and np.allclose(steps, shortest, rtol=1e-15, atol=0):
-            solver = replace(solver, aligned=not is_traced(model.maturation))
-    return solver, limits
+        return solver, [Limit(name, least, Range(remedy, grid.dt * (1 - 1e-6)))]
+    if ends[1] == 0:
+        return UndelayedSolver(model, grid, founders), []
+    shortest, longest = (whole_steps(each, grid.dt) for each in ends)
+    solver = _delayed(model, founders, grid, shortest, longest)
+    matures = shortest <= grid.steps or grid.goes_on
+    if matures and np.allclose(ends / grid.dt, shortest, rtol=1e-15, atol=0):
+        solver = replace(solver, aligned=not is_traced(duration))
+    return solver, []
 
 
-def _delayed(
-    model: StageModel, founders: Founders, grid: Grid, shortest: int, longest: int
-) -> Solver:
-    beyond = grid.steps + 1
+def _delayed(model: Model, founders: Founders, grid: Grid, shortest: int, longest: int) -> Solver:
+    beyond = longest if grid.goes_on else grid.steps + 1
     return StageSolver(model, grid, founders, min(shortest, beyond), min(longest, beyond))
 
 
-def _for_any_delay(model: StageModel, founders: Founders, grid: Grid) -> SolverChoice:
+def _for_any_delay(model: Model, duration: Array, founders: Founders, grid: Grid) -> SolverChoice:
     bounds = [1, DELAY_RATIO]
     while bounds[-1] <= grid.steps:
         bounds.append(bounds[-1] * DELAY_RATIO)
@@ -90,7 +78,7 @@ def _for_any_delay(model: StageModel, founders: Founders, grid: Grid) -> SolverC
     for shortest, longest in itertools.pairwise(bounds):
         solvers.append(_delayed(model, founders, grid, shortest, longest))
     thresholds = grid.dt * np.array([0, *bounds[1:-1]])
-    return SolverChoice(tuple(solvers), (model.maturation > thresholds).sum())
+    return SolverChoice(tuple(solvers), (duration > thresholds).sum())
 
 
 @jax.custom_jvp

@@ -10,20 +10,22 @@ when it underflows.
 """
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from stochpop.core.programs import Constant, Program
 from stochpop.noise.base import Shock
+from stochpop.noise.forcing import Records
 from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Readings, Solver
+from stochpop.solvers.base import Now, Readings, Solver
 from stochpop.solvers.block import Block, scan_into, take_steps
+from stochpop.solvers.cohorts import Cohorts
 from stochpop.solvers.stage.delay import Delay, Handover
-from stochpop.solvers.stage.founders import Founders
-from stochpop.solvers.stage.now import sizes, stage_now
+from stochpop.solvers.stage.pair import Pair
 from stochpop.solvers.stepping import (
     Paths,
     at_least,
@@ -44,7 +46,7 @@ class _Node(NamedTuple):
     unfiled: Paths  # born so late in the last step that they mature with the next cohort
     young: Paths  # juveniles that were in no cohort when the block began
     survival: Paths  # of juveniles since the block began
-    log_noise: dict[str, Paths]
+    records: Records
 
 
 class _State(NamedTuple):
@@ -60,12 +62,17 @@ class _Trace(NamedTuple):
 
 
 class StageSolver(Solver):
-    founders: Founders
     shortest: int = eqx.field(static=True)  # bounds on the whole steps in the delay
     longest: int = eqx.field(static=True)
     aligned: bool = eqx.field(static=True, default=False)  # the delay is whole steps, and fixed
 
-    read_at_nodes: ClassVar[tuple[str, ...]] = ("fertility",)
+    @property
+    def pair(self) -> Pair:
+        return Pair(*self.description.compartments)
+
+    @property
+    def read_at_nodes(self) -> list[Program | Constant]:
+        return [self.pair.fertility]
 
     @property
     def longest_block(self) -> int:
@@ -77,21 +84,24 @@ class StageSolver(Solver):
 
     @property
     def delay(self) -> Delay:
-        return Delay.of(self.model.maturation, self.grid.dt, self.shortest, self.longest)
+        return Delay.of(self.pair.young.duration, self.grid.dt, self.shortest, self.longest)
 
-    def start(self, stream: Stream) -> _State:
+    def _start(self, stream: Stream) -> _State:
         nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
         delay = self.delay
-        adults = nobody + self.founders.adults(self.model.maturation)
-        by_age = self.founders.juveniles(self.model, delay.cohort_ages())
-        juveniles = nobody + by_age.sum(0)
-        cohorts, unfiled = (nobody + part for part in delay.split_founders(by_age[::-1]))
-        births = self._births(stage_now(self.grid.time(0, self.grid.margin(0)), juveniles, adults))
-        log_noise = self.noise.no_logs(nobody)
-        node = _Node(adults, juveniles, births, unfiled, unfiled, nobody + 1, log_noise)
+        young, grown = self.pair
+        adults = nobody + self.founders.size(self, grown.name)
+        by_age = nobody + self.founders.between(self, young.name, delay.cohort_ages())
+        youngest = (delay.cohort_ages()[:-1] <= 0) & (delay.cohort_ages()[1:] > 0)
+        by_age += youngest * self.founders.entering(young.name)
+        juveniles = by_age.sum(0)
+        cohorts, unfiled = delay.split_founders(by_age[::-1])
+        births = self._births(self.now(0, self.grid.margin(0)) | self.pair.sizes(juveniles, adults))
+        records = self._first_records(nobody)
+        node = _Node(adults, juveniles, births, unfiled, unfiled, nobody + 1, records)
         return _State(node, cohorts, delay.handover(unfiled, births))
 
-    def advance(
+    def _advance(
         self, state: _State, stream: Stream, first: Array, steps: int, stride: int
     ) -> tuple[_State, _Trace]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
@@ -101,7 +111,11 @@ class StageSolver(Solver):
 
         def forward(node: _Node, inputs: tuple[Array, ...]) -> tuple[_Node, tuple[Array, Array]]:
             step, maturing, waiting = inputs
-            early = 0.0 if self.aligned else jnp.where(step == delay.whole, state.handover.early, 0)
+            early = (
+                0.0
+                if self.aligned
+                else jnp.where(step + self.grid.taken == delay.whole, state.handover.early, 0)
+            )
             return self._step(node, step, 1.0, shocks(step), maturing, waiting, early)
 
         def count(node: _Node, waiting: Array) -> _Node:
@@ -127,51 +141,85 @@ class StageSolver(Solver):
         block = Block(state.node, nodes, stream, first, stride)
         return _State(node, cohorts, state.handover), _Trace(block, state, outputs[0])
 
-    def read(self, trace: _Trace, offsets: Array, fractions: Array | None = None) -> Readings:
+    def _read(self, trace: _Trace, offsets: Array, fractions: Array | None) -> Readings:
         block, state = trace.block, trace.state
         node, step = block.nodes_at(offsets), block.first + offsets[:, None]
-        fraction: Any = 0.0 if fractions is None else fractions[:, None]
+        fraction: ArrayLike = 0.0 if fractions is None else fractions[:, None]
         if fractions is not None:
-            # A short step of the scheme itself, on the side, so the path is left as it is.
             within = jnp.minimum(offsets, len(trace.born) - 1)
-            cohort = state.cohorts[within]
-            share = self.delay.matured_share(state.handover, step, fractions[:, None])
-            waiting = _later(state.cohorts, len(trace.born), 1)[within] + (1 - share) * cohort
-            shocks = self.noise.shocks_until(block.stream, self.grid, step, fraction)
-            part, _ = self._step(node, step, fraction, shocks, share * cohort, waiting, 0.0)
-            part = part._replace(juveniles=part.survival * waiting + part.young)
-            node = jax.tree.map(functools.partial(jnp.where, fraction > 0), part, node)
-        now = stage_now(self.grid.time(step, fraction), node.juveniles, node.adults)
-        return {**sizes(now), "births": self._births(now), **node.log_noise}
+            cohorts = state.cohorts[within], _later(state.cohorts, len(trace.born), 1)[within]
+            part, _ = self._part_step(state, node, cohorts, block.stream, step, fractions[:, None])
+            node = jax.tree.map(functools.partial(jnp.where, fractions[:, None] > 0), part, node)
+        sizes = self.pair.sizes(node.juveniles, node.adults)
+        return {**sizes, "births": self._births(self.now(step, fraction) | sizes), **node.records}
 
-    def total(self, state: _State) -> Array:
-        return state.node.juveniles + state.node.adults
+    def _part_step(
+        self,
+        state: _State,
+        node: _Node,
+        cohorts: tuple[Array, Array],
+        stream: Stream,
+        step: Array,
+        fraction: Array,
+    ) -> tuple[_Node, Array]:
+        """A short step of the scheme itself, on the side, so the path is left as it is.
 
-    def pulse(self, trace: _Trace) -> Array:
+        `cohorts` are the one that matures in the step and the sum of the later ones. Also returns
+        the share of the first that has matured.
+        """
+        share = self.delay.matured_share(state.handover, step + self.grid.taken, fraction)
+        waiting = cohorts[1] + (1 - share) * cohorts[0]
+        shocks = self.noise.shocks_until(stream, self.grid, step, fraction)
+        part, _ = self._step(node, step, fraction, shocks, share * cohorts[0], waiting, 0.0)
+        return part._replace(juveniles=part.survival * waiting + part.young), share
+
+    def _hand_on(
+        self, state: _State, stream: Stream, step: Array, fraction: float
+    ) -> dict[str, PyTree]:
+        node, cohorts, delay = state.node, state.cohorts, self.delay
+        if fraction:
+            first, part = (cohorts[0], cohorts[1:].sum(0)), jnp.asarray(fraction, self.grid.dtype)
+            node, share = self._part_step(state, node, first, stream, step, part)
+            cohorts = cohorts.at[0].multiply(1 - share) * node.survival
+        # In steps from maturing.
+        left = jnp.minimum(jnp.arange(len(cohorts) + 1)[:, None], delay.whole) - fraction
+        edges = jnp.pad(1 - at_least(left, 0)[::-1] / delay.steps, ((1, 0), (0, 0)))
+        young = Cohorts(
+            at_least(edges, 0).astype(cohorts.dtype), jnp.vstack([node.young, cohorts[::-1]])
+        )
+        return {self.pair.young.name: young, self.pair.grown.name: node.adults, **node.records}
+
+    def _sizes(self, state: _State) -> dict[str, Paths]:
+        return self.pair.sizes(state.node.juveniles, state.node.adults)
+
+    def _scaled(self, state: _State, factor: Paths, parts: tuple[str, ...]) -> _State:
+        counts = ("adults", "juveniles", "births", "unfiled", "young")
+        node = state.node._replace(**{name: factor * getattr(state.node, name) for name in counts})
+        return _State(node, factor * state.cohorts, state.handover)
+
+    def _witness(self, trace: _Trace) -> Array:
         return trace.born
 
-    def turnover(self, state: _State, step: Array) -> Array:
-        now = stage_now(self.grid.time(step), state.node.juveniles, state.node.adults)
-        mortalities, delay = self._mortalities(now), self.model.maturation
+    def _fastest_rate(self, state: _State, now: Now) -> Array:
+        mortalities, delay = self._mortalities(now), self.pair.young.duration
         # Roughly the rate at which generations multiply, which is high if the delay is short.
-        offspring = self.model.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
-        growth = 0.75 * jnp.log1p(offspring) / delay + jnp.zeros_like(now["total"])
+        offspring = self.pair.fertility(now) * delay * jnp.exp(-mortalities[0] * delay)
+        growth = 0.75 * jnp.log1p(offspring) / delay
 
-        def deaths(counts: dict[str, Array]) -> Array:
-            return jnp.stack(jnp.broadcast_arrays(growth, *self._mortalities(now | counts))[1:])
+        def deaths(sizes: Now) -> Array:
+            return jnp.stack([each + 0 * now["total"] for each in self._mortalities(now | sizes)])
 
-        rates = (fastest_with_feedback(deaths, sizes(now)), growth, self.noise_rate(now))
-        return self.grid.dt * functools.reduce(jnp.fmax, rates)
+        return jnp.fmax(fastest_with_feedback(deaths, self._sizes(state)), growth)
 
     def _step(
         self,
         node: _Node,
         step: Array,
-        fraction: Any,
+        fraction: ArrayLike,
         shocks: list[Shock],
         maturing: Array,
         waiting: Array,
-        early: Any,
+        early: ArrayLike,
     ) -> tuple[_Node, tuple[Array, Array]]:
         """One predictor–corrector step. Also returns the new cohort and the juveniles' survival.
 
@@ -179,22 +227,26 @@ class StageSolver(Solver):
         mean time of maturing lies before the middle of the step.
         """
         duration = fraction * self.grid.dt
-        middle = self.grid.time(step, fraction / 2)
+        middle = self.now(step, fraction / 2)
         maturing, staying = node.survival * maturing, node.survival * waiting + node.young
-        now = stage_now(middle, staying + maturing, node.adults)
+        now = middle | self.pair.sizes(staying + maturing, node.adults)
         noise = self.noise.factors(shocks, now, duration)
-        juvenile_noise, adult_noise = jnp.exp(noise.log_juveniles), jnp.exp(noise.log_adults)
+        juvenile_noise, adult_noise = (
+            jnp.exp(noise.log(self.pair.young.name)),
+            jnp.exp(noise.log(self.pair.grown.name)),
+        )
         recruit_noise = adult_noise
         if self.noise.differs_by_stage:
             recruit_noise = (0.5 + early) * adult_noise + (0.5 - early) * juvenile_noise
         kept, recruits = node.adults * adult_noise, maturing * recruit_noise * noise.recruits
 
-        def as_rates_see(time: Array, juveniles: Array, adults: Array, weight: int) -> Any:
+        def as_rates_see(outside: Now, juveniles: Array, adults: Array, weight: int) -> Now:
             # Early recruits get the weight that a rule on the ends of the step would miss.
             if self.aligned:
-                return stage_now(time, juveniles, adults)
+                return outside | self.pair.sizes(juveniles, adults)
             ahead = weight * early * recruits
-            return stage_now(time, at_least(juveniles - ahead, 0), at_least(adults + ahead, 0))
+            sizes = at_least(juveniles - ahead, 0), at_least(adults + ahead, 0)
+            return outside | self.pair.sizes(*sizes)
 
         before = self._mortalities(now)
         juvenile_guess, adult_guess = (rough_survival(duration * each) for each in before)
@@ -220,10 +272,10 @@ class StageSolver(Solver):
         opening = node.births * juvenile_noise * opening
         juveniles = survival * staying + opening + weight * node.births
 
-        def births_at(fraction: Array) -> Array:
-            return self._births(as_rates_see(self.grid.time(step, fraction), juveniles, adults, 1))
+        def births_at(fraction: ArrayLike) -> Array:
+            return self._births(as_rates_see(self.now(step, fraction), juveniles, adults, 1))
 
-        margin = self.grid.margin(step)
+        timed, margin = self.changes_with_time(self.pair.fertility), self.grid.margin(step)
         births = births_at(fraction - jnp.minimum(margin, fraction / 2))
         cohort, unfiled = opening + weight * births, node.unfiled
         young = survival * node.young + cohort
@@ -232,19 +284,19 @@ class StageSolver(Solver):
             cohort += node.unfiled * survival
         following = node._replace(
             adults=adults,
-            births=births_at(fraction + margin) if "time" in self.model.fertility.reads else births,
+            births=births_at(fraction + margin) if timed else births,
             unfiled=unfiled,
             young=young,
             survival=node.survival * survival,
-            log_noise=noise.added_to(node.log_noise),
+            records=noise.added_to(node.records),
         )
         return following, (cohort, survival)
 
     def _mortalities(self, now: dict[str, Array]) -> tuple[Array, Array]:
-        return self.model.juvenile_mortality(now), self.model.adult_mortality(now)
+        return self.pair.young.mortality(now), self.pair.grown.mortality(now)
 
     def _births(self, now: dict[str, Array]) -> Array:
-        return non_negative(self.model.fertility(now)) * now["adults"]
+        return non_negative(self.pair.fertility(now)) * now[self.pair.grown.name]
 
 
 def _later(cohorts: Array, steps: int, stride: int) -> Array:

@@ -1,29 +1,29 @@
-"""The stepper for maturation 0: one stochastic differential equation for the adults.
+"""The stepper for young that take no time: one stochastic differential equation for the grown.
 
 Growth is applied as an exponential, so constant rates give the exact solution at any dt.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from stochpop.noise.base import Shock
-from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Readings
-from stochpop.solvers.stage.founders import Founders
-from stochpop.solvers.stage.now import sizes, stage_now
+from stochpop.noise.forcing import Exposure, Records
+from stochpop.solvers.acting import Moment
+from stochpop.solvers.base import Now, Readings
+from stochpop.solvers.stage.pair import Pair
 from stochpop.solvers.stepping import Paths, fastest_with_feedback, midway, non_negative
 from stochpop.solvers.walk import Walker
 
 
 class _State(NamedTuple):
     adults: Paths
-    log_noise: dict[str, Paths]
+    records: Records
 
 
 class UndelayedSolver(Walker):
-    founders: Founders
+    skips_stages: ClassVar[bool] = True
 
     @property
     def longest_block(self) -> int:
@@ -33,51 +33,62 @@ class UndelayedSolver(Walker):
     def footprint(self) -> int:
         return self.longest_block // 4
 
-    def start(self, stream: Stream) -> _State:
-        nobody = jnp.zeros(len(stream.paths), self.grid.dtype)
-        adults = nobody + self.founders.adults(jnp.zeros((), self.grid.dtype))
-        return _State(adults, self.noise.no_logs(nobody))
+    @property
+    def pair(self) -> Pair:
+        return Pair(*self.description.compartments)
 
-    def total(self, state: _State) -> Array:
-        return state.adults
+    def _founded(self, nobody: Array, records: Records) -> _State:
+        return _State(nobody + self.founders.size(self, self.pair.grown.name), records)
 
-    def turnover(self, state: _State, step: Array) -> Array:
+    def _sizes(self, population: _State) -> dict[str, Paths]:
+        return self.pair.sizes(jnp.zeros_like(population.adults), population.adults)
+
+    def _fastest_rate(self, population: _State, now: Now) -> Array:
         """Rates that do not follow the population are applied exactly."""
-        now = _now(self.grid.time(step), state.adults)
 
-        def growth(counts: dict[str, Array]) -> Array:
-            at = now | counts
-            return (self.model.fertility(at) - self.model.adult_mortality(at) + 0 * at["total"])[
-                None
-            ]
+        def growth(sizes: Now) -> Array:
+            fertility, mortality = self._rates(now | sizes)
+            return (fertility - mortality + 0 * now["total"])[None]
 
-        fastest = fastest_with_feedback(growth, sizes(now)) * self.has_feedback
-        return self.grid.dt * jnp.fmax(fastest, self.noise_rate(now))
+        return fastest_with_feedback(growth, self._sizes(population)) * self.has_feedback
 
-    def _step(self, state: _State, step: Array, fraction: Any, shocks: list[Shock]) -> _State:
-        duration = fraction * self.grid.dt
-        middle = self.grid.time(step, fraction / 2)
-        noise = self.noise.factors(shocks, _now(middle, state.adults), duration)
+    def _span(
+        self, within: _State, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
+    ) -> _State:
+        duration = (end - begin) * self.grid.dt
+        now = self.now(step, (begin + end) / 2) | self._sizes(within)
+        factors = noise(now)
+        log_noise = factors.log(self.pair.grown.name)
 
-        def rates(adults: Array) -> tuple[Array, Array]:
-            now = _now(middle, adults)
-            return self.model.fertility(now), self.model.adult_mortality(now)
+        def project(fertility: Array, mortality: Array) -> _State:
+            if self.noise.acts_on_recruits:
+                survivors = within.adults * jnp.exp(log_noise - duration * mortality)
+                recruits = non_negative(jnp.expm1(duration * fertility))
+                adults = survivors * (1 + recruits * factors.recruits)
+            else:
+                adults = within.adults * jnp.exp(log_noise + duration * (fertility - mortality))
+            return _State(adults, factors.added_to(within.records))
 
-        def project(fertility: Array, mortality: Array) -> Array:
-            if not self.noise.acts_on("recruits"):
-                return state.adults * jnp.exp(noise.log_adults + duration * (fertility - mortality))
-            survivors = state.adults * jnp.exp(noise.log_adults - duration * mortality)
-            recruits = non_negative(jnp.expm1(duration * fertility))
-            return survivors * (1 + recruits * noise.recruits)
+        before = self._rates(now)
+        after = self._rates(now | self._sizes(project(*before)))
+        return project(*midway(before, after))
 
-        before = rates(state.adults)
-        after = rates(project(*before))
-        return _State(project(*midway(before, after)), noise.added_to(state.log_noise))
+    def _rates(self, now: Now) -> tuple[Array, Array]:
+        return self.pair.fertility(now), self.pair.grown.mortality(now)
 
-    def _readings(self, state: _State, time: Array) -> Readings:
-        now = _now(time, state.adults)
-        return {**sizes(now), "births": self.model.fertility(now) * state.adults, **state.log_noise}
+    def _readings(self, population: _State, moment: Moment) -> Readings:
+        sizes = self._sizes(population)
+        return sizes | {
+            "births": self.pair.fertility(self.now(*moment.place) | sizes) * population.adults
+        }
 
+    def _thin(self, population: _State, kept: Mapping[str, Paths], moment: Moment) -> _State:
+        return population._replace(adults=population.adults * kept.get(self.pair.grown.name, 1))
 
-def _now(time: Array, adults: Array) -> dict[str, Array]:
-    return stage_now(time, jnp.zeros_like(adults), adults)
+    def _add(
+        self, population: _State, part: str, number: Paths, age: float | None, moment: Moment
+    ) -> _State:
+        return population._replace(adults=population.adults + number)
+
+    def _handed_on(self, population: _State, moment: Moment) -> dict[str, PyTree]:
+        return {self.pair.grown.name: population.adults}

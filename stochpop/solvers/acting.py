@@ -1,0 +1,167 @@
+"""Carrying out events, in two operations that every stepper has: thin these, and add that many."""
+
+import abc
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from stochpop.core.naming import labels
+from stochpop.events.base import Effect
+from stochpop.noise.forcing import Records
+from stochpop.solvers.base import Population, Solver, State
+from stochpop.solvers.stepping import Paths
+
+YIELD = "yield_"
+# For a first passage: the sizes on either side of a step's events, and when the first fell.
+BEFORE, AFTER, EVENT_TIME = "_before_", "_after_", "_event_time"
+FAULT = "_fault"
+
+
+class Moment(NamedTuple):
+    step: Array
+    fraction: Array | None = None  # None on the node that opens the step
+
+    @property
+    def place(self) -> tuple[Array, ArrayLike]:
+        return self.step, 0.0 if self.fraction is None else self.fraction
+
+
+class Acting(Solver):
+    """Its population has `records`, of which those that begin with an underscore are not output."""
+
+    @abc.abstractmethod
+    def _thin(
+        self, population: Population, kept: Mapping[str, Paths], moment: Moment
+    ) -> Population:
+        """Keep these shares of some parts."""
+
+    @abc.abstractmethod
+    def _add(
+        self, population: Population, part: str, number: Paths, age: float | None, moment: Moment
+    ) -> Population: ...
+
+    def _parts(self, population: Population) -> Mapping[str, Paths]:
+        return self._sizes(population)
+
+    def _after_events(self, population: Population, moment: Moment) -> Population:
+        """For a stepper that carries something which follows from the sizes."""
+        return population
+
+    @property
+    def checked_rates(self) -> tuple[str, ...]:
+        return tuple(f"the amount of the {name}" for name in labels(self.description.events))
+
+    def fault(self, state: State) -> Paths | None:
+        return state.population.records.get(FAULT)
+
+    def _scaled(self, population: Population, factor: Paths, parts: tuple[str, ...]) -> Population:
+        return self._thin(population, dict.fromkeys(parts, factor), Moment(jnp.zeros((), int)))
+
+    def _first_records(self, nobody: Paths) -> Records:
+        names = [*self._tallies, *[FAULT] * bool(self.checked_rates)]
+        if self.timetable is not None:
+            names += [side + it for side in (BEFORE, AFTER) for it in self.description.sizes]
+            names += [EVENT_TIME]
+        return super()._first_records(nobody) | dict.fromkeys(names, nobody)
+
+    @property
+    def _tallies(self) -> list[str]:
+        description = self.description
+        harvests = [description.members(it._targets) for it in description.events if it._has_yield]
+        parts = [
+            it for it in description.parts if it != "total" and any(it in of for of in harvests)
+        ]
+        return ["harvested", "shortfalls", *(YIELD + part for part in parts)] if harvests else []
+
+    def _resumed(self, population: Population) -> Population:
+        afresh = {name: jnp.zeros_like(population.records[name]) for name in self._tallies}
+        return _recording(population, afresh)
+
+    def _with_faults(self, records: Records, values: Mapping[str, Array]) -> Records:
+        """Blame the first of these `checked_rates` that is below 0."""
+        for name, value in values.items():
+            first = (records[FAULT] == 0) & (value < 0)
+            records = records | {
+                FAULT: jnp.where(first, self.checked_rates.index(name) + 1, records[FAULT])
+            }
+        return records
+
+    def _before_step(self, population: Population) -> Population:
+        if self.timetable is None:
+            return population
+        return _recording(population, {EVENT_TIME: jnp.zeros_like(population.records[EVENT_TIME])})
+
+    def _act_on_node(self, population: Population, step: Array) -> Population:
+        """On the node that ends a step."""
+        if self.timetable is None:
+            return population
+        acts, moment = self.timetable.ending(step), Moment(step + 1)
+        if any(event.times is not None for event in self.description.events):
+            population = jax.lax.cond(
+                acts.any(), lambda it: self._act(it, moment, acts), lambda it: it, population
+            )
+        return self._act(population, moment, None)
+
+    def _act(
+        self,
+        population: Population,
+        moment: Moment,
+        acts: Bool[Array, " events"] | None,
+        counted: ArrayLike = True,
+    ) -> Population:
+        """The events that `acts` marks, in their order, and then those that always hold."""
+        events = list(enumerate(self.description.events))
+        due = [] if acts is None else [(at, acts[at]) for at, it in events if it.times is not None]
+        due += [(at, jnp.ones((), bool)) for at, it in events if it.times is None]
+        if not due:
+            return population
+        before = self._sizes(population)
+        for number, active in due:
+            population = self._carry_out(population, moment, number, active, counted)
+        population = self._after_events(population, moment)
+        records, after = population.records, self._sizes(population)
+        changed = jnp.stack([after[name] != before[name] for name in after]).any(0)
+        first, time = (
+            changed & (records[EVENT_TIME] == 0),
+            1 if moment.fraction is None else moment.fraction,
+        )
+        seen = {EVENT_TIME: jnp.where(first, time, records[EVENT_TIME])}
+        for name in self.description.sizes:
+            seen[BEFORE + name] = jnp.where(first, before[name], records[BEFORE + name])
+            seen[AFTER + name] = jnp.where(changed, after[name], records[AFTER + name])
+        return _recording(population, seen)
+
+    def _carry_out(
+        self, population: Population, moment: Moment, number: int, active: Array, counted: ArrayLike
+    ) -> Population:
+        event, sizes = self.description.events[number], self._parts(population)
+        members = self.description.members(event._targets)
+        now = self.now(*moment.place)
+        stock = sum((sizes[part] for part in members[1:]), sizes[members[0]])
+        effect: Effect = event._effect(now | self._variables(population), stock)
+        amount = effect.added if effect.kept is None else effect.kept
+        wrong = active & jnp.isnan(amount) & jnp.isfinite(stock)  # type: ignore[arg-type]
+        records = self._with_faults(population.records, {self.checked_rates[number]: -1 * wrong})
+        if effect.harvested is not None:
+            share = jnp.where(active & counted, effect.harvested, 0)
+            gains = {YIELD + part: share * sizes[part] for part in members if part != "total"}
+            gains |= {
+                "harvested": share * stock,
+                "shortfalls": active & counted & effect.fell_short,
+            }
+            records = records | {name: records[name] + gain for name, gain in gains.items()}
+        population = _recording(population, records)
+        if effect.kept is not None:
+            kept = jnp.where(active, effect.kept, 1)
+            population = self._thin(population, dict.fromkeys(members, kept), moment)
+        if effect.added is not None:
+            added = jnp.where(active, effect.added, 0) + jnp.zeros_like(stock)
+            population = self._add(population, members[0], added, effect.age, moment)
+        return population
+
+
+def _recording(population: Population, records: Records) -> Population:
+    return population._replace(records=population.records | records)

@@ -1,0 +1,1 @@
+"""The step that serves any mixed and timed compartments."""

@@ -1,0 +1,78 @@
+"""Where the times of events fall on the steps of a run."""
+
+from collections.abc import Collection, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from stochpop.core.errors import InputError
+from stochpop.core.grid import Grid, places_of
+from stochpop.events.base import Event
+
+_MOST_IN_A_STEP = 64
+_PADDING = 64  # to a multiple of which moments are listed, so that few changes compile again
+
+
+class Timetable(eqx.Module):
+    """The moments at which anything is done. One on a node belongs to the step that ends there."""
+
+    steps: Int[Array, " moments"]
+    fractions: Float[Array, " moments"]  # above 0, and up to 1
+    acts: Bool[Array, "moments events"]
+    counted: Bool[Array, " moments"]  # false for what an earlier run has reported
+    most_inside: int = eqx.field(static=True)  # of one step
+    at_start: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        events: Sequence[Event], grid: Grid, begins: float, done: Collection[int]
+    ) -> "Timetable":
+        """The run `begins` on the first node, or within the first step if it repeats that step.
+
+        The events with the numbers in `done` have already acted as it begins.
+        """
+        last, first = (sum(places_of(np.array([it]), grid)) for it in (grid.end, begins))
+        places = []
+        for number, event in enumerate(events):
+            times = np.zeros(0) if event.times is None else event._times_near(grid.start, grid.end)
+            found = sum(places_of(times, grid))
+            too_early = found <= 0 if number in done or first > 0 else found < 0
+            places.append(found[~too_early & (found <= last)])
+        moments = np.unique(np.concatenate(places))
+        steps = np.ceil(moments).astype(np.int32) - 1
+        inside = int(np.unique(steps[moments % 1 > 0], return_counts=True)[1].max(initial=0))
+        if inside > _MOST_IN_A_STEP:
+            raise InputError(
+                f"events fall at {inside:,} times within one step of dt = {grid.dt:g}, more than "
+                f"{_MOST_IN_A_STEP}; lower dt."
+            )
+        extra = inside + 1 + -(len(moments) + inside + 1) % _PADDING
+        return Timetable(
+            np.pad(steps, (0, extra), constant_values=np.iinfo(np.int32).max),  # type: ignore[arg-type]
+            np.pad((moments - steps).round(10), (0, extra), constant_values=1),  # type: ignore[arg-type]
+            np.pad(np.array([np.isin(moments, it) for it in places]).T, ((0, extra), (0, 0))),  # type: ignore[arg-type]
+            np.pad((moments > first) | (first == 0), (0, extra)),  # type: ignore[arg-type]
+            inside,
+            bool((moments == 0).any()),
+        )
+
+    def inside(
+        self, step: Array
+    ) -> tuple[Float[Array, " cuts"], Bool[Array, "cuts events"], Array]:
+        """The fractions at which a step is cut, filled up with 1; what acts; and what counts."""
+        steps, fractions, acts, counted = self._rows(step)
+        cut = ((steps == step) & (fractions < 1))[:-1]
+        return jnp.where(cut, fractions[:-1], 1), acts[:-1] & cut[:, None], counted[:-1]
+
+    def ending(self, step: Array) -> Bool[Array, " events"]:
+        """What acts on the node that ends a step. Step -1 ends at the start."""
+        steps, fractions, acts, _ = self._rows(step)
+        return (acts & ((steps == step) & (fractions == 1))[:, None]).any(0)
+
+    def _rows(self, step: Array) -> list[Array]:
+        first = jnp.searchsorted(self.steps, step, method="scan_unrolled")
+        tables = (self.steps, self.fractions, self.acts, self.counted)
+        return [jax.lax.dynamic_slice_in_dim(it, first, self.most_inside + 1) for it in tables]
