@@ -9,7 +9,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stochpop.analysis.estimate import Estimate, variables_of
-from stochpop.analysis.persistence.growth import Growth, critical_value, growth_rate
+from stochpop.analysis.persistence.critical import critical_value
+from stochpop.analysis.persistence.growth import Growth, growth_rate
 from stochpop.analysis.persistence.long_run import LongRun, long_run
 from stochpop.analysis.risk.extinction import extinction
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
