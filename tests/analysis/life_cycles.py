@@ -30,13 +30,13 @@ def grazers(arrivals=1.0):
     )
 
 
-def predators(**forcing):
+def predators(appetite=0.0004, **forcing):
     return sp.LifeCycle(
         {
             "kids": Stage(lambda now: 0.1 + 0.004 * now.hunters, duration=2.0, becomes="prey"),
             "prey": Stage(0.3, births={"kids": lambda now: 2 * jnp.exp(-now.prey / 500)}),
             "cubs": Stage(0.05, duration=3.5, becomes="hunters"),
-            "hunters": Stage(0.2, births={"cubs": lambda now: 0.0004 * now.kids}),
+            "hunters": Stage(0.2, births={"cubs": lambda now: appetite * now.kids}),
         },
         **forcing,
     )

@@ -3,232 +3,72 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Complex, Float
 
-from stochpop.analysis.deterministic.age_curve import AgeCurve, start_from
-from stochpop.analysis.deterministic.balance import (
-    LARGEST,
-    Balance,
-    candidates,
-    class_stays,
-    distinct,
-    feedbacks_of,
-    polish,
-)
-from stochpop.analysis.deterministic.cells import integral, march, nodes_of
-from stochpop.analysis.deterministic.held import hold
-from stochpop.analysis.deterministic.linearised import AgeEquation, Feedback, class_roots
-from stochpop.analysis.deterministic.mesh import Table, first_edges, refine, tabulate
-from stochpop.analysis.deterministic.sensitivity import LEAST_GAP
-from stochpop.analysis.deterministic.vital import (
-    CLASS_RATES,
-    Sizes,
-    Vital,
-    check_rates,
-    sizes_of,
-)
-from stochpop.core.checks import NON_NEGATIVE, as_fixed
-from stochpop.core.errors import InputError, warn
-from stochpop.core.printing import plain, printable
-from stochpop.ensemble.quantities import Variables
+from stochpop.analysis.deterministic.balance import LARGEST
+from stochpop.analysis.deterministic.held import Held, Values, check_events, hold, refuse_event
+from stochpop.analysis.deterministic.line_equilibria import line_equilibria
+from stochpop.analysis.deterministic.network import Kind
+from stochpop.analysis.deterministic.stage_balance import StageBalance
+from stochpop.analysis.deterministic.stage_roots import Linearisation
+from stochpop.analysis.deterministic.steady import Equilibrium
+from stochpop.analysis.deterministic.vital import Vital, is_one_line
+from stochpop.core.errors import InputError
 from stochpop.models.base import Model
-from stochpop.models.starts import Start
-
-_NOBODY = sizes_of(0.0, 0.0)
-_ROUNDING = 1e-9  # the share of a count by which it may be below 0 and still be taken for 0
-# Ages to which fewer than exp(−depth) survive are not resolved, unless migrants arrive there.
-_DEPTH, _DEPTH_WITH_MIGRATION = 80, 2000
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Equilibrium:
-    """A population that stays as it is. What the kind of model lacks is None.
-
-    Attributes:
-        total, juveniles, adults, classes: Numbers of individuals.
-        births: Per unit of time.
-        density: Individuals per unit of age, as a function of age.
-        roots: Up to six rightmost characteristic roots, one of each conjugate pair. A small
-            departure goes as exp(root × time). Empty if none is near enough to 0 to be found.
-        others: The model's smaller equilibria, largest first.
-    """
-
-    total: float
-    births: float
-    roots: Complex[np.ndarray, " roots"]
-    juveniles: float | None = None
-    adults: float | None = None
-    classes: Float[np.ndarray, " classes"] | None = None
-    density: AgeCurve | None = None
-    others: tuple["Equilibrium", ...] = ()
-
-    @property
-    def stable(self) -> bool:
-        """Whether every small departure dies away. A root that is 0 but for rounding does not."""
-        return bool((self.roots.real < -1e-12 * np.abs(self.roots).max(initial=0) - 1e-14).all())
-
-    def start(self, scale: float = 1.0, *, time: float = 0.0) -> Start:
-        """This population, or `scale` times it to see what a departure does."""
-        shape = self.density if self.classes is None else self.classes
-        assert shape is not None
-        return start_from(shape, as_fixed("scale", scale, NON_NEGATIVE), time)
-
-    def _variables(self) -> Variables:
-        figures = {name: getattr(self, name) for name in ("total", "juveniles", "adults", "births")}
-        return {
-            name: ((), it)
-            for name, it in (figures | {"stable": self.stable}).items()
-            if it is not None
-        }
-
-    def __repr__(self) -> str:
-        sizes = {name: getattr(self, name) for name in ("total", "juveniles", "adults")}
-        parts = [f"{name}={plain(size, 6)}" for name, size in sizes.items() if size is not None]
-        parts.append(f"stable={self.stable}")
-        if len(self.roots):
-            root = self.roots[0]
-            parts.append(
-                f"rightmost root {root.real:.4g}" + f" ± {root.imag:.4g}i" * bool(root.imag)
-            )
-        others = [f"{plain(e.total, 6)} ({'' if e.stable else 'un'}stable)" for e in self.others]
-        rest = f"; others at {', '.join(others)}" if others else ""
-        return printable(f"Equilibrium({', '.join(parts)}{rest})")
-
-
-def equilibrium(model: Model, *, time: float | None = None) -> Equilibrium:
+def equilibrium(
+    model: Model, *, time: float | None = None, drivers: Values | None = None
+) -> Equilibrium:
     """The largest equilibrium without noise, with the rest in `others`.
 
-    Sizes from 1e-9 to 1e15 are searched, and zero is included unless migration disturbs it.
+    Of a `LifeCycle`'s, those with the most stages present come first. Sizes from 1e-9 to 1e15 are
+    searched, and zero is included unless migration or arrivals disturb it.
 
     Args:
         model: Any model. Its noise is left out.
-        time: The time at which to hold the rates. Required if any depends on it.
+        time: The time at which to hold the rates and any recorded series. Required if a rate
+            depends on it.
+        drivers: The values at which to hold the drivers that the rates read.
     """
-    vital = Vital(hold(model, time, None, "equilibrium"))
-    feedbacks = feedbacks_of(vital)
-    if vital.classes:
-        check_rates(vital(_NOBODY), CLASS_RATES, None, _NOBODY)
-        balance, found = Balance(vital, feedbacks, None), [_by_class(vital, _NOBODY, 0.0, 0.0)]
+    held = hold(model, time, drivers, "equilibrium")
+    description = held.description
+    check_events(held, held.now({}), description.parts, "equilibrium")
+    if is_one_line(description):
+        found = sorted(line_equilibria(Vital(held)), key=lambda each: -each.total)
     else:
-        empty = _resolved(vital, _NOBODY, first_edges(vital, 32))
-        balance = Balance(vital, feedbacks, empty.edges)
-        found = [] if empty.rates[2].any() else [_by_age(empty, feedbacks, 0.0, 0.0)]
-
-    for place, refined in _zeros(balance):
-        found.append(_at(refined, place))
-    ordered = sorted((each for each in found if each), key=lambda each: -each.total)
-    if not ordered:
+        found = _stage_equilibria(held)
+    if not found:
         raise InputError(
-            f"the model has no equilibrium up to a size of {LARGEST:g}; with migration there is "
-            "one only if R0 is below 1 at some size, and nobody leaves who is not there."
+            f"no equilibrium was found up to a size of {LARGEST:g}; with "
+            "migration or arrivals there is one only if R0 is below 1 at some size, and nobody "
+            "leaves who is not there."
         )
-    return dataclasses.replace(ordered[0], others=tuple(ordered[1:]))
+    _check_limits(held, found)
+    return dataclasses.replace(found[0], others=tuple(found[1:]))
 
 
-def _zeros(balance: Balance) -> list[tuple[np.ndarray, Balance]]:
-    """Each zero, with the balance on cells that resolve the rates there."""
-    zeros: list[tuple[np.ndarray, Balance]] = []
-    missed = []
-    for guess in candidates(balance):
-        place, refined = polish(balance, guess), balance
-        while refined.edges is not None:
-            sizes = balance.sizes(guess if place is None else place)
-            table = _resolved(balance.vital, sizes, refined.edges)
-            _refuse_moving_jumps(table)
-            if len(table.edges) == len(refined.edges):
-                break
-            refined = dataclasses.replace(balance, edges=table.edges)
-            place = polish(refined, guess)
-        if place is None:
-            missed += [] if balance.open_class_grows(guess) else [guess]
-        elif len(distinct(np.array([*(zero for zero, _ in zeros), place]), 1e-6)) > len(zeros):
-            zeros.append((place, refined))
-    for guess in distinct(np.reshape(missed, (-1, len(balance.feedbacks))), 0.01):
-        if not any(np.abs(guess - zero).max() < 0.01 for zero, _ in zeros):
-            warn(
-                f"growth changes sign or almost stops near a size of {np.exp(guess[0]):.5g} "
-                "without an equilibrium, as where a rate jumps; the population may hover there."
+def _stage_equilibria(held: Held) -> list[Equilibrium]:
+    balance, found = StageBalance(held), []
+    network = balance.network
+    for sizes in sorted(balance.equilibria(), key=lambda it: (-np.count_nonzero(it), -it.sum())):
+        values, parents = balance.values(sizes), sizes[network.sources]
+        bearing = network.are(Kind.BIRTHS) & (parents > 0)
+        found.append(
+            Equilibrium(
+                float(sizes.sum()),
+                float(values[bearing] @ parents[bearing]),
+                Linearisation(network, values, balance.slopes(sizes), sizes),
+                dict(zip(network.names, sizes.tolist(), strict=True)),
             )
-    return zeros
-
-
-def _resolved(vital: Vital, sizes: Sizes, edges: np.ndarray) -> Table:
-    depth = _DEPTH_WITH_MIGRATION if "migration" in vital.rates else _DEPTH
-    return refine(tabulate(vital, sizes, edges), depth=depth)
-
-
-def _refuse_moving_jumps(table: Table) -> None:
-    if not (jumps := table.hidden_jumps()).size:
-        return
-    sizes = sizes_of(table.sizes["juveniles"] * 1.001, table.sizes["adults"] * 1.002)
-    moved = _resolved(table.vital, sizes, table.edges).hidden_jumps()
-    if not (fixed := np.isclose(jumps[:, None], moved, 1e-7, 0).any(1)).all():
-        raise InputError(
-            f"a rate jumps at an age, near {jumps[~fixed][0]:.4g}, that depends on the size of "
-            "the population; make the change gradual, as with jax.nn.sigmoid."
         )
+    return found
 
 
-def _at(balance: Balance, place: np.ndarray) -> Equilibrium | None:
-    rows = balance.conditions(place[None])[0]
-    # Each row is weighted by how well it is known, which is by the size of what cancels in it.
-    weights = np.abs(rows[:, :2]).max(1) + np.r_[1, balance.typical_rate, np.zeros(len(place))]
-    rows = rows / np.maximum(weights, LEAST_GAP)[:, None]
-    births, open_count = np.linalg.lstsq(rows[:, :2], -rows[:, 2])[0]
-    sizes, vital = balance.sizes(place), balance.vital
-    if min(births, open_count) < -_ROUNDING * max(abs(births), abs(open_count), sizes["total"]):
-        return None  # the equations balance, but with fewer than nobody
-    births, open_count = max(float(births), 0.0), max(float(open_count), 0.0)
-    if balance.edges is None:
-        return _by_class(vital, sizes, births, open_count)
-    return _by_age(tabulate(vital, sizes, balance.edges), balance.feedbacks, births, open_count)
-
-
-def _by_class(vital: Vital, sizes: Sizes, births: float, last: float) -> Equilibrium | None:
-    fertility, mortality, progression = vital(sizes)
-    stays = class_stays(mortality, progression)[0] if births else np.zeros(vital.classes - 1)
-    classes = np.append(births * stays, last)
-    if min(fertility.min(), progression.min()) < 0:
-        _warn_negative("a fertility or a progression", sizes)
-        return None
-    classes.flags.writeable = False
-    roots = class_roots(vital, sizes, classes)
-    return Equilibrium(float(classes.sum()), births, roots, classes=classes)
-
-
-def _by_age(
-    table: Table, feedbacks: tuple[Feedback, ...], births: float, open_count: float
-) -> Equilibrium | None:
-    vital, edges = table.vital, table.edges
-    fertility, mortality, migration = table.rates
-    density = march(edges, mortality, migration, births)[0]
-    if density.min() < -_ROUNDING * np.abs(density).max():
-        _warn_negative("the density that emigration leaves", table.sizes)
-        return None
-    if table.sizes["total"] and min(fertility.min(), table.open[0]) < 0:
-        _warn_negative("a fertility", table.sizes)
-        return None
-    table.check()
-    juveniles, adults = (
-        float(
-            integral(edges, density * Feedback(young, not young, ()).counts(vital, nodes_of(edges)))
-        )
-        for young in (True, False)
-    )
-    adults, staged = adults + open_count, vital.maturation is not None
-    decay = max(table.open[1], LEAST_GAP)
-    return Equilibrium(
-        total=juveniles + adults,
-        births=births,
-        roots=AgeEquation(table, feedbacks, births, open_count).roots(),
-        juveniles=juveniles if staged else None,
-        adults=adults if staged else None,
-        density=AgeCurve(edges, density, open_count * decay, decay),
-    )
-
-
-def _warn_negative(what: str, sizes: Sizes) -> None:
-    warn(
-        f"the equations balance at a size of {sizes['total']:.5g}, but {what} is negative there, "
-        "so it is not listed; keep it from going below 0."
-    )
+def _check_limits(held: Held, found: list[Equilibrium]) -> None:
+    """A ceiling changes nothing if it is above every equilibrium, and nothing grows up to it."""
+    for each in found:
+        now = held.now(each.stages or {}, each.total)
+        check_events(held, now, held.description.parts, "equilibrium")
+    for event in held.description.events:
+        if ((found[0].roots.real >= 0) & (found[0].roots.imag == 0)).any():
+            refuse_event(event, "equilibrium")

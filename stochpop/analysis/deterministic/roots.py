@@ -18,7 +18,7 @@ from stochpop.core.errors import InputError
 Points = Complex[np.ndarray, " points"]
 Logarithm = Callable[[Points], Points]
 
-_MOST_ROOTS = 6
+MOST_ROOTS = 6
 _FEW_TURNS, _MOST_TURNS = 60, 5000  # radius × span: the work grows with its square
 # This, and the other uneven factors here, keep the sides of boxes off roots at round numbers.
 _OFF_CENTRE = 0.4871
@@ -72,7 +72,7 @@ def in_order(roots: Points) -> Points:
     roots = np.asarray(roots, complex)
     roots = np.where(np.abs(roots.imag) < 1e-9 * np.abs(roots), roots.real, roots)
     roots = roots[roots.imag >= 0]
-    return roots[np.argsort(-roots.real, kind="stable")][:_MOST_ROOTS]
+    return roots[np.argsort(-roots.real, kind="stable")][:MOST_ROOTS]
 
 
 def rightmost_roots(equation: Characteristic, typical_rate: float) -> Points:
@@ -121,7 +121,7 @@ def _locate(logarithm: Logarithm, whole: _Box, span: float) -> Points:
     while boxes:
         boxes.sort(key=lambda box: box.high.real)
         box = boxes.pop()
-        if len(found) == _MOST_ROOTS and box.high.real < found[-1].real:
+        if len(found) == MOST_ROOTS and box.high.real < found[-1].real:
             break
         count, guesses = _winding(logarithm, box, span)
         if count == 0:
