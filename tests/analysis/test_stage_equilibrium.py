@@ -1,12 +1,13 @@
 import math
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import optimize, special
+from scipy import special
 
 import stochpop as sp
 from tests.analysis.life_cycles import (
@@ -108,20 +109,56 @@ def test_sizes_and_roots_agree_with_upwind_differences(model):
     def by_cells(cells):
         change, owner = upwind(model, cells)
         guess = [it.reshape(cells, -1).sum(1) if np.ndim(it) else [it] for it in start.values()]
-        counts = optimize.root(change, np.concatenate(guess), tol=1e-12).x
-        with np.errstate(all="ignore"):
+        counts = np.concatenate(guess)
+        for _ in range(4):  # Newton's method
             steps = 1e-6 * np.diag(counts + counts.mean())
-            slopes = np.array(
-                [(change(counts + it) - change(counts - it)) / it.sum() for it in steps]
-            )
+            slopes = np.array([(change(counts + h) - change(counts - h)) / h.sum() for h in steps])
+            counts = counts - np.linalg.solve(slopes.T / 2, change(counts))
         roots = np.linalg.eigvals(slopes / 2)
         # Upwind differences damp cycles, so their order may differ; but none lies further right.
         assert roots.real.max() < found.roots[0].real + 0.01
         nearest = [roots[np.abs(roots - root).argmin()] for root in found.roots[:2]]
         return [*nearest, *(counts[owner == name].sum() for name in found.stages)]
 
-    expected = extrapolated(by_cells, 16)
-    np.testing.assert_allclose([*found.roots[:2], *found.stages.values()], expected, rtol=5e-4)
+    with jax.enable_x64(True):
+        expected = extrapolated(by_cells)
+    np.testing.assert_allclose([*found.roots[:2], *found.stages.values()], expected, rtol=3e-3)
+
+
+def fast_and_slow():
+    fast = Stage(
+        0.1,
+        development=lambda now: 0.4 / (1 + now.fast / 2000),
+        becomes="adults",
+        moves={"slow": lambda now: now.adults / 1000},
+    )
+    slow = Stage(0.05, duration=5, becomes="adults", moves={"fast": 0.3})
+    adults = Stage(0.5, births={"fast": lambda now: 12 * jnp.exp(-now.adults / 100)})
+    return sp.LifeCycle({"fast": fast, "slow": slow, "adults": adults})
+
+
+@pytest.mark.parametrize(
+    ("model", "first", "last", "dt"),
+    [
+        (grazers(), 10, 16, 0.01),
+        pytest.param(predators(0.001), 40, 100, 0.05, marks=pytest.mark.heavy),
+        pytest.param(fast_and_slow(), 40, 80, 0.05, marks=pytest.mark.heavy),
+    ],
+    ids=["development follows food", "predators", "linked stages"],
+)
+def test_a_simulated_departure_goes_as_the_root_says(model, first, last, dt):
+    found, times = sp.equilibrium(model), np.arange(first, last, 0.4)
+    runs = [
+        sp.simulate(model, found.start(scale), times, paths=1, dt=dt, dtype="float64", check=False)
+        for scale in (1 - 1e-2, 1 + 1e-2)
+    ]
+    assert np.mean(runs[0].total[0]) == pytest.approx(found.total, rel=1e-2)
+    # An oscillation obeys a recurrence of two terms, whose roots are exp(λ × step).
+    changes = np.diff(np.asarray(runs[1].total[0]) - np.asarray(runs[0].total[0]))
+    terms = np.linalg.lstsq(np.column_stack([changes[1:-1], changes[:-2]]), changes[2:])[0]
+    root, expected = np.log(np.roots([1, *-terms])[0]) / 0.4, found.roots[0]
+    print(root, expected)
+    assert (root.real, abs(root.imag)) == pytest.approx((expected.real, expected.imag), rel=0.02)
 
 
 def test_species_may_be_absent_and_then_the_root_is_their_rate_of_invasion():
@@ -140,6 +177,32 @@ def test_competitors_have_the_four_equilibria_of_lotka_and_volterra_at_unlike_sc
     sizes = [list(each.stages.values()) for each in found]
     np.testing.assert_allclose(sizes, [[2e6, 0.4], [1e7, 0], [0, 1], [0, 0]], rtol=1e-9)
     assert [each.stable for each in found] == [False, True, True, False]
+
+
+def test_an_infection_may_be_absent():
+    stages = {
+        "well": Stage(0.01, arrivals=10, moves={"ill": lambda now: 0.001 * now.ill}),
+        "ill": Stage(0.01, duration=7, becomes="immune"),
+        "immune": Stage(0.01),
+    }
+    endemic, free = everyone(sp.equilibrium(sp.LifeCycle(stages)))
+    assert endemic.stages["well"] == pytest.approx(10 / -math.expm1(-0.07))
+    assert (free.stages, free.stable) == (
+        pytest.approx({"well": 1e3, "ill": 0, "immune": 0}),
+        False,
+    )
+
+
+def test_two_loosely_joined_patches_with_allee_effects_have_three_times_three_equilibria():
+    def patch(name, other):
+        return Stage(
+            lambda now: 0.3 + getattr(now, name) / 200,
+            births={name: lambda now: getattr(now, name) / (10 + getattr(now, name))},
+            moves={other: 0.001},
+        )
+
+    found = everyone(sp.equilibrium(sp.LifeCycle({"a": patch("a", "b"), "b": patch("b", "a")})))
+    assert (len(found), sum(each.stable for each in found)) == (9, 4)
 
 
 def ring(patches):

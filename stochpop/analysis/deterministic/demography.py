@@ -122,7 +122,7 @@ class Demography:
                 found[name] = getattr(self, name)
             except InputError as error:
                 warn(str(error))
-        return {name: ((), value) for name, value in found.items()}
+        return {name: ((), np.asarray(value)) for name, value in found.items()}
 
     def __repr__(self) -> str:
         life, names, notes = self._life, ["net_reproduction"], []

@@ -88,6 +88,7 @@ class Network:
     kinds: Places
     sources: Places
     targets: Places
+    _sums: dict[object, sparse.csr_array] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, description: Description) -> "Network":
@@ -234,9 +235,12 @@ class Network:
         }
 
     def _summed(self, values: ByFlow, ends: Places, kinds: tuple[Kind, ...]) -> ByStage:
-        used = np.flatnonzero(self.are(*kinds) & (ends != OUTSIDE))
-        sums = sparse.csr_array((np.ones(len(used)), (ends[used], used)), (len(self), len(ends)))
-        return (sums @ values.reshape(-1, len(ends)).T).T.reshape(*values.shape[:-1], len(self))
+        if (key := (ends is self.sources, kinds)) not in self._sums:
+            used = np.flatnonzero(self.are(*kinds) & (ends != OUTSIDE))
+            entries = np.ones(len(used)), (ends[used], used)
+            self._sums[key] = sparse.csr_array(entries, (len(self), len(ends)))
+        sums = self._sums[key] @ values.reshape(-1, len(ends)).T
+        return sums.T.reshape(*values.shape[:-1], len(self))
 
 
 def components(graph: np.ndarray, connection: str = "strong") -> list[Chosen]:

@@ -104,7 +104,8 @@ class StageBalance:
         network, values = self.network, self.values(sizes)
         values = np.where(network.are(Kind.MORTALITY), values, np.maximum(values, 0))
         completions = np.maximum(network.turnover(values, sizes)[1], 0)
-        amounts = values * network.carriers(sizes, completions)
+        carriers = network.carriers(sizes, np.where(sizes > 0, completions, 0))
+        amounts = np.where(carriers > 0, values, 0) * carriers
         deaths, offset = network.out_of(amounts, Kind.MORTALITY), self._offsets * sizes
         gains = network.inflow(amounts) + network.into(amounts, Kind.LINK) + np.maximum(-deaths, 0)
         losses = network.out_of(amounts, Kind.MOVES, Kind.LINK) + np.maximum(deaths, 0)
@@ -145,31 +146,45 @@ class StageBalance:
         feedback = set(self.held.description.feedback)
         reading = np.array([1.0 * bool(feedback & set(rate.reads)) for rate in self._rates])
         grows = (self._offsets > 0) | (network.into(reading, Kind.ARRIVALS) > 0)
-        fed = reached(graph, entered)
-        groups = [
-            each
-            for each in components(graph)
-            if not fed[each].any() and (births[np.ix_(each, each)].any() or grows[each].any())
-        ]
-        counts = range(len(groups) + 1)
+        dies = network.out_of(self._constants, Kind.MORTALITY) > 0
+        fed, groups = reached(graph, entered), []
+        for each in components(graph):
+            founders = each & (births[:, each].any(1) | grows)
+            if not founders.any() and each.sum() > 1 and not dies[each].any():
+                founders = each  # a loop that may keep all who are in it
+            if founders.any() and not fed[each].any():
+                groups.append((each, np.flatnonzero(founders)))
+        counts = list(range(len(groups) + 1))
         if len(groups) > _MOST_POPULATIONS:
+            counts = counts[:2] + counts[-2:]
             warn(
                 f"there are {len(groups)} populations, so of the equilibria at which some are "
                 "absent, only those with one absent or one present are searched for."
             )
         supports = {}
-        for count in (
-            n for n in counts if len(groups) <= _MOST_POPULATIONS or n < 2 or n in counts[-2:]
-        ):
-            for chosen in itertools.combinations(groups, count):
-                present = reached(graph, np.any([fed, *chosen], axis=0))
-                needed = [it for it in chosen if not graph[np.ix_(it, present & ~it)].any()]
-                supports[present.tobytes()] = present, needed
+        for chosen in (it for count in counts for it in itertools.combinations(groups, count)):
+            whole = reached(graph, np.any([fed, *(group for group, _ in chosen)], axis=0))
+            needed = [it for it, _ in chosen if not graph[np.ix_(it, whole & ~it)].any()]
+            supports[whole.tobytes()] = whole, needed
+            for turn in range(max((len(founders) for _, founders in chosen), default=1)):
+                first = entered.copy()
+                first[[founders[turn % len(founders)] for _, founders in chosen]] = True
+                present = self._filled_from(first)
+                supports.setdefault(present.tobytes(), (present, needed))
         return list(supports.values())
 
+    def _filled_from(self, present: Chosen) -> Chosen:
+        """Some stages may stay empty because they are, as the infected where there are none."""
+        samples = np.exp(np.linspace(np.log(SMALLEST), np.log(LARGEST), 49))[:, None]
+        while True:
+            acts = (self.values(samples * present) > 0).sum(0, dtype=float)
+            before, present = present, reached(self.network.graph(acts), present)
+            if (before == present).all():
+                return present
+
     def _stays_empty(self, sizes: ByStage) -> bool:
-        """Arrivals may follow the sizes of other stages."""
-        return not (self.network.into(self.values(sizes), Kind.ARRIVALS)[sizes == 0] > _EMPTY).any()
+        with np.errstate(all="ignore"):
+            return not (self.gains_and_losses(sizes)[0][sizes == 0] > SMALLEST**2).any()
 
     def _is_invalid(self, sizes: ByStage) -> bool:
         network, kept = self.network.within(sizes > 0)
@@ -177,7 +192,7 @@ class StageBalance:
             return False
         values = self.values(sizes)[kept]
         completions = network.turnover(values, sizes[sizes > 0])[1]
-        return network.faults(values).any() or completions.min() < -1e-9 * completions.max()
+        return bool(network.faults(values).any() or completions.min() < -1e-9 * completions.max())
 
     def _report(self, neutral: list[float], invalid: list[ByStage]) -> None:
         if neutral and max(neutral) > 1e-4:  # at R0 = 1 the smallest sizes balance within rounding
@@ -213,10 +228,14 @@ class _Search:
         if not stages:
             return np.zeros((1, 0))
         count = int(np.clip(_WORK // stages**2, _FEWEST_STARTS, _MOST_STARTS))
-        graph = self.balance.network.graph(np.ones(len(self.balance.network.kinds)))
-        groups = np.array(components(graph))[:, self.present]
+        network = self.balance.network
+        ones = np.ones(len(network.kinds))
+        species = np.array(components(network.graph(ones)))[:, self.present]
+        staying = network.matrix(ones, Kind.BIRTHS, Kind.BECOMES)
+        patches = np.array(components(staying, "weak"))[:, self.present]
         ladder = np.linspace(np.log(SMALLEST), np.log(LARGEST), count // 2)
-        starts = np.vstack([np.outer(ladder, np.ones(stages)), _scattered(count // 2, groups)])
+        scattered = (_scattered(count // 4, groups) for groups in (species, patches))
+        starts = np.vstack([np.outer(ladder, np.ones(stages)), *scattered])
         zeros = distinct(self._newton(starts), _SAME)
         with np.errstate(divide="ignore"):
             centres = np.log(known[known[:, self.present].any(1)][:, self.present])
@@ -228,9 +247,11 @@ class _Search:
             one, other = (generator.choice(centres, count) for _ in range(2))
             filled = generator.normal(one.max(1, keepdims=True), 4, (count, 1))
             one, other = (np.where(it > np.log(_EMPTY), it, filled) for it in (one, other))
-            starts = one + generator.random((count, 1)) * (other - one)
+            # Each patch is as in one equilibrium, as in another, or in between.
+            shares = generator.uniform(-1, 2, (count, len(patches))).clip(0, 1) @ patches
+            starts = one + shares * (other - one)
             widths = np.exp(generator.uniform(-3, 1.5, (count, 1)))
-            starts += widths * generator.normal(size=(count, len(groups))) @ groups
+            starts += widths * generator.normal(size=(count, len(patches))) @ patches
             before, zeros = zeros, distinct(np.vstack([zeros, self._newton(starts)]), _SAME)
             if len(zeros) == len(before):
                 break

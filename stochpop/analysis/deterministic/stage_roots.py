@@ -30,7 +30,7 @@ Slopes = Float[np.ndarray, "flows stages"]  # of each flow's rate in each size
 
 # Rows of the matrix. The first is spent on further roots; the second takes seconds, and is spent
 # only on the rightmost.
-_FEW_ROWS, _MOST_ROWS = 400, 2500
+_FEW_ROWS, _MOST_ROWS = 800, 2500
 _NEGLIGIBLE = 36  # exp(−36) is rounding
 _STEEPEST = 16  # a departure that grows by more than exp(16) along a stage loses half its digits
 _ENDLESS = 1000  # the hazard of a stage whose end is so far off that it is treated as not timed
@@ -117,7 +117,8 @@ class _Equation:
             return np.zeros(0, complex), -math.inf  # a departure is simply carried out of the stage
         series = _Series(self, self._terms(0.0, 0.0, spare=2 + 40 // len(self.sizes)))
         found = series.resolved()
-        lines = [root.real - 1e-7 * abs(root) for root in in_order(found)]
+        # A multiple root may move this much with more terms.
+        lines = [root.real - 1e-4 * abs(root) for root in in_order(found)]
         # The further left the line, the more roots it proves; 0 alone still settles stability.
         for place, line in [*reversed(list(enumerate(lines))), (0, 0.0)]:
             reach = series.reach(line)

@@ -79,7 +79,7 @@ class Equilibrium:
         except InputError as error:
             warn(str(error))
             figures["stable"] = np.nan
-        return {name: ((), it) for name, it in figures.items()}
+        return {name: ((), np.asarray(it)) for name, it in figures.items()}
 
     @property
     def _verdict(self) -> str:
