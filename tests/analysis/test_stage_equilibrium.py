@@ -157,7 +157,6 @@ def test_a_simulated_departure_goes_as_the_root_says(model, first, last, dt):
     changes = np.diff(np.asarray(runs[1].total[0]) - np.asarray(runs[0].total[0]))
     terms = np.linalg.lstsq(np.column_stack([changes[1:-1], changes[:-2]]), changes[2:])[0]
     root, expected = np.log(np.roots([1, *-terms])[0]) / 0.4, found.roots[0]
-    print(root, expected)
     assert (root.real, abs(root.imag)) == pytest.approx((expected.real, expected.imag), rel=0.02)
 
 
