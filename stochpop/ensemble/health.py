@@ -62,7 +62,9 @@ class Health(NamedTuple):
             return failed_at, jnp.where(failing, cause, self.cause)
 
         failed_at, cause = jax.lax.cond(failing.any(), locate, lambda: self[:2])
-        smallest = jnp.where(total < self.smallest, total, self.smallest)
+        # Nor has one that an event emptied.
+        fell = (total < self.smallest) & ((total > 0) | (solver.timetable is None))
+        smallest = jnp.where(fell, total, self.smallest)
         fastest_rate = jnp.fmax(self.fastest_rate, solver.fastest_rate(before, first))
         open_share = jnp.fmax(self.open_share, solver.open_share(after, first + steps))
         return Health(failed_at, cause, smallest, fastest_rate, open_share, self.checked_rates)

@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import equinox as eqx
 import jax
 
+from stochpop.core.calendar import check_same_clock
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.names import check_name, listed
 from stochpop.core.parameters import Checked, Number, named_parts
 from stochpop.drivers.base import Driver
+from stochpop.drivers.clocks import clocks_of
 from stochpop.events.base import Event
 from stochpop.models.description import Description
 from stochpop.noise.base import Noise, terms_of
@@ -47,6 +49,7 @@ class Model(Checked):
 
     def __check_init__(self) -> None:
         description = describe(self)
+        check_same_clock(clocks_of(description.drivers))
         for name in description.drivers:
             if name in description.feedback or name in ("juveniles", "adults"):
                 raise InputError(

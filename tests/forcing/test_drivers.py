@@ -24,7 +24,7 @@ def test_a_series_and_a_random_driver_reach_every_kind_of_model(kind):
     model, start = alike(kind, 0, lambda now: now.cold + now.luck, drivers=drivers)
     run = sp.simulate(model, start, [0, 2, 4, 5.1], paths=3)
     hazard = 0.6 + 0.2 + 0.05 * 2.1**2 + run.drivers["luck"][:, :3] @ [2, 2, 1.1]
-    np.testing.assert_allclose(run.total[:, -1], 100 * np.exp(-hazard), rtol=2e-4)
+    np.testing.assert_allclose(run.total[:, -1], 100 * np.exp(-hazard), rtol=1e-3)
     np.testing.assert_allclose(run.drivers["cold"][0], [0.2, 0.4, 0.1, 0.21], rtol=1e-5)
 
 

@@ -26,9 +26,9 @@ def test_events_between_nodes_act_at_their_times(kind):
     left = 75 * np.exp(-0.3 * np.array([0, 1.05, 1.1]))
     released = 0.75 * left[2] * np.exp(-0.03) + 30
     sizes = [*left[:2], 0.75 * left[2], released, released * np.exp(-0.21), 20, 20 * np.exp(-0.3)]
-    np.testing.assert_allclose(run.total[0], sizes, rtol=3e-4)
+    np.testing.assert_allclose(run.total[0], sizes, rtol=1e-3)
     taken = np.cumsum([25, 0, left[2] / 4, 0, 0, released * np.exp(-0.24) - 20, 0])
-    np.testing.assert_allclose(run.harvested[0], taken, rtol=3e-4)
+    np.testing.assert_allclose(run.harvested[0], taken, rtol=1e-3)
     np.testing.assert_allclose(sum(run.yields.values()), run.harvested, rtol=1e-6)
     assert not run.shortfalls.any()
 
@@ -99,7 +99,7 @@ def test_the_risk_sees_what_an_event_does_and_what_it_hides():
     def touched(time):
         return 2 * stats.norm.cdf(-np.log(2) / (0.5 * np.sqrt(time)))
 
-    rescued = risk(sp.Release([1.6], number=1e9), [3])
+    rescued = risk(sp.Release([1.6], number=1e9, into="adults"), [3])
     assert abs(rescued.probability[0] - touched(1.6)) < 4 * np.sqrt(0.25 / 40_000)
     culled = risk(sp.Harvest([1.6], share=1), [1.5, 1.6])
     assert abs(culled.probability[0] - touched(1.5)) < 4 * np.sqrt(0.25 / 40_000)

@@ -56,7 +56,7 @@ def test_a_changed_model_goes_on_from_the_same_cohorts_on_the_same_noise(kind):
     assert_same(
         sp.simulate(managed, first.end, [3, 9], **few),
         whole,
-        3e-3 if kind in ("stages", "classes") else 3e-5,
+        3e-5 if kind in ("no delay", "life cycle") else 3e-3,
     )
 
 

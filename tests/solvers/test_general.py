@@ -69,7 +69,8 @@ def test_the_general_step_and_the_step_for_two_stages_agree_on_the_same_noise(mo
 
     fast = paths()
     monkeypatch.setattr("stochpop.solvers.stage.setup.suits", lambda *_: False)
-    assert not np.array_equal(fast, found := paths())
+    found = paths()
+    assert not np.array_equal(fast, found)
     np.testing.assert_allclose(found, fast, rtol=4e-3)
 
 
@@ -88,7 +89,8 @@ def test_and_so_does_the_step_for_classes(monkeypatch):
 
     fast = paths()
     monkeypatch.setattr("stochpop.solvers.classes.setup.set_up", set_up)
-    assert not np.array_equal(fast, found := paths())
+    found = paths()
+    assert not np.array_equal(fast, found)
     np.testing.assert_allclose(found, fast, rtol=1e-3)
 
 

@@ -204,7 +204,7 @@ class GeneralSolver(Walker):
         )
 
     def _flows(self, each: Compartment, rates: Rates) -> tuple[Rates, Array]:
-        """The rates at which a member gives rise to entrants, by compartment, and is itself lost."""
+        """The rates at which a member gives rise to entrants, by compartment, and is lost."""
         flows = {other: rates[f"{each.name}.births.{other}"] for other in each.births}
         loss = rates[f"{each.name}.mortality"]
         if each.structure is Structure.MIXED:  # where births into itself are exact as a gain

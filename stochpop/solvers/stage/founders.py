@@ -74,7 +74,7 @@ def found(start: AnyStart, model: Model, grid: Grid) -> tuple[Founders, list[Lim
     """The founders, and any limit that the start puts on the young's duration."""
     description = describe(model)
     if not description.is_young_and_grown:
-        example = "stages={...}, with a list for a timed stage that is not even; ages do not settle stages"
+        example = "stages={...}, with a list for a timed stage that is not spread evenly"
         check_start(start, model, _BY_STAGE, example)
     else:
         example = (
@@ -126,8 +126,8 @@ def _from_history(
         )
     for name in reads & set(description.drivers):
         raise InputError(
-            f"the fertility or the juvenile mortality reads the driver {name}, whose past a history "
-            "does not give; begin the run earlier from a Start, and go on from its end."
+            f"the fertility or the juvenile mortality reads the driver {name}, whose past a "
+            "history does not give; begin earlier from a Start, and go on from that run's end."
         )
     span, cell = history.time - history.times[0], grid.dt / CELLS_PER_STEP
     cells = max(1, math.ceil(min(span, longest or math.inf) / cell))
