@@ -61,8 +61,7 @@ def fit(options: Namespace) -> Report:
         if (folder / CHECKPOINT).exists():
             raise InputError(f"--out {folder} holds an unfinished run; choose another folder.")
         check_no_results(folder, options.overwrite)
-        home = options.experiment.parent
-        outcome = carry_out_fit(experiment, home, options.data, not options.quiet)
+        outcome = carry_out_fit(experiment, options.data, not options.quiet)
         return _wrote(write_results(outcome, folder), *outcome.report())
 
 

@@ -5,21 +5,28 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+from stochpop.core.calendar import Dated
 from stochpop.core.checks import check_kind
+from stochpop.core.errors import InputError
+from stochpop.drivers.series import Series
 from stochpop.io.tables.request import Options
 from stochpop.io.tables.schedules import read_life_table
+from stochpop.io.tables.series import read_series
 from stochpop.io.toml import Table, Value
 from stochpop.models.age import AgeModel
 from stochpop.models.life_table import life_table, life_table_mortality
 
+Record = TypeVar("Record", bound=Dated)
+
 
 @dataclasses.dataclass
 class FilesBeside:
-    """Paths are from the folder of the experiment file."""
+    """Paths are from the folder of the experiment file, and all dates are on one clock."""
 
     home: Path = dataclasses.field(default_factory=Path)
+    clock: str | None = None  # if none is given, that of the first file with dates
     checksums: dict[str, str] = dataclasses.field(default_factory=dict)  # of all that were read
 
     def path(self, key: str, name: Value) -> Path:
@@ -35,6 +42,26 @@ class FilesBeside:
             return table
         return table | {"files": {key: self.path(f"files.{key}", others[key]) for key in others}}
 
+    def on_clock(self, read: Callable[..., Record], path: Path, options: Table) -> Record:
+        """What a reader of times or dates finds in a file."""
+        options, refusal = self.options(options), None
+        if self.clock is not None and not options.keys() & {"clock", "origin", "time_unit"}:
+            try:
+                return read(path, clock=self.clock, **options)
+            except InputError as error:  # as for times that are plain numbers, which need none
+                refusal = error
+        record = read(path, **options)
+        if refusal is not None and record.clock is not None:
+            raise refusal
+        if None not in (self.clock, record.clock) and self.clock != record.clock:
+            raise InputError(
+                f"the times of {path.name} would be {record.clock}, but the experiment's are "
+                f"{self.clock}; remove that table's origin, time_unit and clock, and put "
+                f'clock = "{record.clock}" above all tables if that is the one wanted.'
+            )
+        self.clock = self.clock or record.clock
+        return record
+
 
 class Reader(NamedTuple):
     """What takes a constructor's place in a table that has a `file`."""
@@ -42,6 +69,10 @@ class Reader(NamedTuple):
     read: Callable[..., object]
     keys: list[str]
     parts: tuple[str, ...] = ()  # the keys that hold rates or numbers, and not columns or options
+
+
+def _series(beside: FilesBeside, /, file: Value, **options: Value) -> Series:
+    return beside.on_clock(read_series, beside.path("file", file), options)
 
 
 def _life_table(beside: FilesBeside, /, file: Value, **options: Value) -> AgeModel:
@@ -61,6 +92,7 @@ def _keys(*functions: Callable[..., object]) -> list[str]:
 _NOT_KEYS = ("path", "options", "ages")
 _OF_BIRTHS = ("maternity", "births")
 READERS: dict[object, Reader] = {
+    Series: Reader(_series, _keys(read_series)),
     life_table: Reader(
         _life_table, _keys(read_life_table, life_table), ("migration", "maturation")
     ),

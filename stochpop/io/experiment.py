@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from stochpop.analysis.deterministic.demography import demography
+from stochpop.core.calendar import UNITS, Clock, as_clock
 from stochpop.core.checks import (
     FINITE,
     POSITIVE,
@@ -40,8 +41,8 @@ from stochpop.io.vocabulary import (
     check_keys,
     check_table,
 )
-from stochpop.models.age import AgeModel
-from stochpop.models.base import Model
+from stochpop.models.base import Model, describe
+from stochpop.models.shared import Shared
 from stochpop.models.starts import History, Start
 
 FORMAT = 1
@@ -51,7 +52,7 @@ _SETTINGS = ("paths", "seed", "dt", "dtype")
 # The tasks read these.
 _TABLES = ("output", "extinction", "persistence", "sweep", "data", "observation", "fit")
 _PARTS = ("parameters", "model", "noise", "drivers", "events", "start")
-_KEYS = ["format", "title", "time_unit", *_PARTS, "times", *_SETTINGS, *_TABLES]
+_KEYS = ["format", "title", "time_unit", "clock", *_PARTS, "times", *_SETTINGS, *_TABLES]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -118,8 +119,9 @@ def parse_experiment(
         if "\0" in label:  # which NetCDF would refuse only when the results are written
             raise InputError(f"{key} = {label!r} holds a null character; remove it.")
 
-    builder = Builder(FilesBeside(home or Path()))
+    builder = Builder(FilesBeside(home or Path(), as_clock(file.get("clock"))))
     model, start = _model_and_start(builder, file)
+    _check_unit(labels["time_unit"], builder.files.clock)
     return Experiment(
         model=model,
         start=start,
@@ -182,10 +184,25 @@ def _even(
     return EvenSeries(start, stop, math.ceil((stop - start) / step - _ROUNDING) + 1, step)
 
 
+def _check_unit(label: str, clock: str | None) -> None:
+    """Rates for a year on a clock of days would give a plausible wrong result."""
+    unit = label.strip().lower().removesuffix("s") + "s"
+    if (
+        clock is not None
+        and unit in UNITS
+        and not Clock.parse(clock).unit.endswith(unit.split()[-1])
+    ):
+        raise InputError(
+            f"time_unit = {label!r}, but the dates are read as {clock}; put "
+            f'clock = "{Clock.parse(clock)._replace(unit=unit)}" above all tables, or correct it.'
+        )
+
+
 def _model_and_start(builder: Builder, file: Table) -> tuple[Model, Start | History]:
     for name, value in file.get("parameters", {}).items():
         place = f"parameters.{name}"
-        value = builder.build(place, value, VALUES) if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            value = builder.build(place, value, {"per_path": VALUES["per_path"]})
         with blaming(place):
             builder.numbers.define(name, value)
     terms = _each(builder, "noise", file, NOISE)
@@ -211,8 +228,14 @@ def _each(builder: Builder, key: str, file: Table, kinds: Kinds) -> list[Value]:
 
 
 def stable_start(table: Table, model: Model) -> Start:
-    def stable(stable_total: Value, time: Value = 0.0) -> Start:
-        closed = replace(model, migration=None) if isinstance(model, AgeModel) else model
-        return demography(closed, time=time).start(stable_total, time=time)
+    """Of the population that is left alone, with its drivers held."""
+    description = describe(model)
+    closed = replace(model, events=None, **({"migration": None} if description.max_age else {}))
+    fixed = {k: it.parameters for k, it in description.drivers.items() if isinstance(it, Shared)}
+
+    def stable(stable_total: Value, time: Value = 0.0, drivers: Value = None) -> Start:
+        check_kind("drivers", drivers, (dict, type(None)), "a table such as { warmth = 20 }")
+        found = demography(closed, time=time, drivers=fixed | (drivers or {}))
+        return found.start(stable_total, time=time)
 
     return call("start", table, stable)

@@ -33,7 +33,9 @@ class Outcome:
         """As text, and for --json."""
         chosen = self.dt and is_automatic(self.experiment.settings.get("dt", 0.0))
         note = f"\nThe step chosen was dt = {self.dt:.6g}." if chosen else ""
-        return self.text + note, self.headline | {"dt": for_json(self.dt)}
+        if clock := self.experiment._files.clock:
+            note += f"\nTimes are {clock}."
+        return self.text + note, self.headline | {"dt": for_json(self.dt), "clock": clock}
 
 
 def label_time(ax: Axes, experiment: Experiment) -> None:
@@ -41,7 +43,8 @@ def label_time(ax: Axes, experiment: Experiment) -> None:
 
 
 def with_unit(label: str, experiment: Experiment) -> str:
-    return f"{label} ({experiment.time_unit})" if experiment.time_unit else label
+    unit = (label == "time" and experiment._files.clock) or experiment.time_unit
+    return f"{label} ({unit})" if unit else label
 
 
 def for_json(value: Json) -> Json:

@@ -73,6 +73,7 @@ def write_results(outcome: Outcome, folder: Path) -> list[Path]:
 
 def _contents(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     experiment = outcome.experiment
+    optional = {"dt": outcome.dt and float(outcome.dt), "clock": experiment._files.clock}
     dataset = outcome.dataset.assign_attrs(
         format_version=FORMAT,
         task=outcome.task,
@@ -82,7 +83,7 @@ def _contents(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
         seed=int(experiment.settings["seed"]),
         data_files=json.dumps(experiment._files.checksums),
         versions=json.dumps(versions()),
-        **({} if outcome.dt is None else {"dt": float(outcome.dt)}),
+        **{name: value for name, value in optional.items() if value is not None},
     )
     # Python, unlike HDF5, reports a full disk cleanly, so the bytes are made in memory.
     with dataset.to_netcdf(engine="h5netcdf") as view:

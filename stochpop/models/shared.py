@@ -1,13 +1,12 @@
 """A number that several formulas read."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import FINITE
 from stochpop.core.grid import Grid
-from stochpop.core.parameters import Number, parameter, show
+from stochpop.core.parameters import Number, PerPath, parameter, show
 from stochpop.drivers.base import Course, Driver
 
 
@@ -15,10 +14,17 @@ class Shared(Driver):
     """A driver that never changes. The model holds the number once, so no copies can part."""
 
     parameters: Number = parameter(FINITE)  # a field of this name adds nothing to the driver's
-    _is_random: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return show(self.parameters)
+
+    @property
+    def _is_random(self) -> bool:  # type: ignore[override]
+        """Whether it differs between paths, before or after they have drawn it."""
+        return isinstance(self.parameters, PerPath) or jnp.ndim(self.parameters) > 0
+
+    def _at(self, times: ArrayLike) -> np.ndarray:
+        return np.full(np.shape(times), self.parameters)
 
     def _value(self, course: Course, grid: Grid, step: Array, fraction: ArrayLike) -> Array:
         shape = jnp.broadcast_shapes(jnp.shape(step), jnp.shape(fraction))

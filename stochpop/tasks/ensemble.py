@@ -70,7 +70,8 @@ class EnsembleTask:
         experiment, options = self.experiment, self.options
         problem = (experiment.model, experiment.start, experiment.times)
         with precision(options["dtype"]) as dtype:
-            plan = Simulation.of(*problem, **options | {"dtype": dtype})
+            asked: Table = options | {"dtype": dtype}
+            plan = Simulation.of(*problem, **asked)
             if self.save_paths:
                 key = as_key(options["seed"])
                 save_paths(plan, key, folder / FOLDER, progress, overwrite=True)
@@ -141,7 +142,7 @@ def _recorded(description: Description) -> list[str]:
         names += ["natives", "migrants"]
     if harvests := [event for event in description.events if event._has_yield]:
         taken = {name for event in harvests for name in description.members(event._targets)}
-        names += ["harvested", *(f"yield_{it}" for it in description.stages if it in taken)]
+        names += ["harvested", *(f"yield_{it}" for it in sorted(taken - {"total"}))]
         names += ["shortfalls"]
     return names
 

@@ -15,7 +15,7 @@ from stochpop.analysis.persistence.long_run import LongRun, long_run
 from stochpop.analysis.risk.extinction import extinction
 from stochpop.core.checks import POSITIVE, as_fixed, check_kind
 from stochpop.core.errors import InputError, warn
-from stochpop.core.names import joined
+from stochpop.core.names import as_names, joined, listed
 from stochpop.core.naming import find_parameter
 from stochpop.io.experiment import Experiment
 from stochpop.io.outcome import Outcome, for_json, label_time
@@ -113,7 +113,7 @@ class PersistenceTask:
         if not self.long_run and (self.above is not None or self.burn_in is not None):
             raise InputError("above and burn_in belong to the long run; remove long_run = false.")
         self.growth = {"method": self.method, "horizon": self.horizon}
-        model = self.experiment.model
+        model, self.of = self.experiment.model, as_names("of", self.of)
         if self.invader is not None:
             self.invader = describe(model).chosen("invader", self.invader, describe(model).stages)
         self.has_growth = bool(self.invader) or not self.long_run or _can_be_rare(model)
@@ -137,7 +137,7 @@ class PersistenceTask:
             return xr.Dataset(variables, attrs={"dt": _step_of(asked, result)})
 
         options = {key: each for key, each in settings.items() if key != "dtype"}
-        plot = "growth_rate" if self.has_growth else f"{joined(self.of)}_mean"
+        plot = "growth_rate" if self.has_growth else f"{'_and_'.join(listed(self.of))}_mean"
         return Repeated(persistence, (self.experiment.start,), options, plot, False)
 
     def carry_out(self, folder: Path, progress: bool) -> Outcome:

@@ -26,6 +26,32 @@ adult_mortality = 0.5
 maturation = 0
 """
 RISK = ENSEMBLE.replace("2_000_000", "600_000") + "[extinction]\nthreshold = 500\n"
+MANAGED = """
+times = [0, 10, 20]
+paths = 1_100_000
+start = { stages = { plants = 100 } }
+parameters = { crowding = 1e-3 }
+drivers.rain = { kind = "ornstein_uhlenbeck", sigma = 0.3, correlation_time = 4 }
+
+[model]
+kind = "life_cycle"
+
+[model.stages.seed]
+mortality = 0.1
+duration = 2
+becomes = "plants"
+
+[model.stages.plants]
+mortality = "0.1 + crowding * plants"
+births = { seed = { formula = "usual * exp(rain)", usual = 0.6 } }
+
+[[events]]
+kind = "harvest"
+times = [5]
+every = 5
+number = 120
+of = "plants"
+"""
 PATIENCE = 180  # seconds, after which a process is taken to hang
 
 

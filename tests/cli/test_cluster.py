@@ -12,6 +12,7 @@ from stochpop.cli.main import main
 from tests.cases import only_noise
 from tests.cli.processes import (
     ENSEMBLE,
+    MANAGED,
     PATIENCE,
     RISK,
     arguments,
@@ -158,3 +159,15 @@ def test_a_port_that_is_taken_is_refused():
         joining = sp.cluster(f"127.0.0.1:{taken.getsockname()[1]}", 2, 0)
         with pytest.raises(sp.InputError, match="cannot be used"):
             joining.__enter__()
+
+
+@pytest.mark.heavy
+def test_two_processes_give_the_statistics_of_a_managed_life_cycle(tmp_path):
+    with pair(arguments(tmp_path / "two", MANAGED), tmp_path) as processes:
+        statuses, outputs = finish(processes)
+    assert statuses == [0, 0], outputs
+    alone = results_here(tmp_path / "one", MANAGED)
+    assert "path" not in alone.dims
+    assert alone.harvested_mean[-1] > alone.shortfalls_mean[-1] > 0
+    assert_same(sp.load_results(tmp_path / "two"), alone, exact=["_q", "median"])
+    assert (tmp_path / "two/overview.png").exists()

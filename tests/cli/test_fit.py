@@ -9,6 +9,7 @@ from stochpop.cli.main import main
 from stochpop.tasks.fit import _starts
 from tests.cases import CHECKOUT, real_data
 
+TWO_STAGES = ("juveniles", "adults")
 DECAY = """
 times = [0, 1]
 dt = 1.0
@@ -103,13 +104,21 @@ def test_the_blowfly_estimates_beat_the_published_fit():
     data = sp.read_counts(real_data("blowflies.csv"), time="day", adults="total")
     noise = sp.Brownian(0.129, on="adults") + sp.GammaRecruitment(1.56)
     model, law = sp.nicholson(4.13, 1.615e-3, 0, 0.145, 14, noise), sp.NegativeBinomial(0.01)
-    start, fitted = _starts(data.between(0, 14)), data.between(16, 398)
+    start, fitted = _starts(data.between(0, 14), TWO_STAGES), data.between(16, 398)
     found = sp.log_likelihood(model, start, fitted, observation=law, dt=1.0, filters=8)
     assert found - 2 * found.error > -1462
 
 
 def test_each_replicate_starts_from_its_own_counts():
     early = sp.Counts([0, 2, 1], adults=[5, 6, 7], juveniles=[1, 2, 3], replicate=["a", "a", "b"])
-    assert repr(_starts(early)) == repr(
+    assert repr(_starts(early, TWO_STAGES)) == repr(
         {"a": sp.History([0, 2], [5, 6], [1, 2]), "b": sp.Start(juveniles=3, adults=7, time=1)}
     )
+
+
+def test_a_life_cycle_starts_from_its_last_whole_census():
+    early = sp.Counts([0, 1, 2], stages={"eggs": [5, 6, None], "flies": [1, 2, 3]})
+    start = _starts(early, ("eggs", "flies"))
+    assert (start.time, start.stages) == (1, {"eggs": 6, "flies": 2})
+    with pytest.raises(sp.InputError, match="a census with eggs, pupae, flies"):
+        _starts(early, ("eggs", "pupae", "flies"))

@@ -14,6 +14,7 @@ from stochpop.cli.main import main
 from stochpop.ensemble.parallel.journal import Journal
 from tests.cli.processes import (
     ENSEMBLE,
+    MANAGED,
     PATIENCE,
     RISK,
     arguments,
@@ -161,3 +162,24 @@ def test_a_checkpoint_that_is_foreign_damaged_or_newer_is_refused_and_kept(
     assert "dtype was 'float32' and is now 'float64'" in capsys.readouterr().err
     again = results_here(folder, SMALL, "--restart")
     assert again.equals(results_here(tmp_path / "copy", "# A comment changes nothing.\n" + SMALL))
+
+
+def test_a_managed_life_cycle_continues_unless_its_data_or_its_order_changed(
+    tmp_path, interrupted, capsys, monkeypatch
+):
+    monkeypatch.setattr("stochpop.io.results._images", lambda *_: ())
+    (weather := tmp_path / "sun.csv").write_text("time,value\n0,1\n20,2\n")
+    text = MANAGED.replace("1_100_000", "40_000").replace("usual *", "sun * usual *")
+    text = text.replace("[model]", 'drivers.sun = { kind = "series", file = "sun.csv" }\n[model]')
+    folder = tmp_path / "out"
+    assert interrupted(arguments(folder, text), 1)[0] == 130
+    assert 0 < paths_done(folder) < 40_000
+
+    seed = text[text.index("[model.stages.seed]") : text.index("[model.stages.plants]")]
+    assert main(arguments(folder, text.replace(seed, "") + seed)) == 2
+    assert "the order of model.stages was" in capsys.readouterr().err
+    weather.write_text("time,value\n0,1\n20,3\n")
+    assert main(arguments(folder, text)) == 2
+    assert "the checksum of sun.csv was" in capsys.readouterr().err
+    weather.write_text("time,value\n0,1\n20,2\n")
+    assert results_here(folder, text).identical(results_here(tmp_path / "whole", text))
