@@ -106,7 +106,7 @@ class Balance:
 
     def _by_age(self, sizes: Sizes, edges: Edges) -> list[Row]:
         ages = nodes_of(edges)
-        spread = {name: size[:, None, None] for name, size in sizes.items()}
+        spread = {name: np.reshape(size, (-1, 1, 1)) for name, size in sizes.items()}
         fertility, mortality, migration = self.vital(spread, ages)
         last = self.vital(sizes, edges[-1], 1.0)
         born = cohort(edges, mortality)

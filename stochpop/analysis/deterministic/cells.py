@@ -1,9 +1,9 @@
 """Integrals and linear equations on age cells, with Gauss's nodes in each."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import legendre
 
 _ROOTS, _GAUSS = legendre.leggauss(12)
@@ -14,20 +14,21 @@ _PARTIAL = legendre.legval(_ROOTS, legendre.legint(SERIES.T, lbnd=-1)) / 2
 AT_EDGES = SERIES @ legendre.legvander([-1, 1], len(NODES) - 1).T
 _STIFF = 12  # the loss across a cell beyond which its nodes cannot follow the decay
 
-Numbers: TypeAlias = Any  # one number, or an array of NumPy's or of JAX's
+Numbers: TypeAlias = float | np.ndarray
+Either = TypeVar("Either", np.ndarray, Array)
 Edges = Float[np.ndarray, " cells+1"]
 AtNodes = Inexact[np.ndarray, "*batch cells nodes"]
 
 
-def nodes_of(edges: Numbers) -> Numbers:
+def nodes_of(edges: Either) -> Either:
     return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * NODES
 
 
-def integral(edges: Edges, values: AtNodes) -> Numbers:
+def integral(edges: Edges, values: AtNodes) -> np.ndarray:
     return values @ WEIGHTS @ np.diff(edges)
 
 
-def running(edges: Numbers, values: Numbers) -> tuple[Numbers, Numbers]:
+def running(edges: Either, values: Either) -> tuple[Either, Either]:
     """The integral from 0 to each node and to each edge, in NumPy or in JAX."""
     xp, widths = values.__array_namespace__(), edges[1:] - edges[:-1]
     before = xp.concatenate([xp.zeros(1), xp.cumsum(values @ WEIGHTS * widths)])

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from stochpop.analysis.deterministic.cells import Numbers
 from stochpop.core.checks import FINITE, Range, as_fixed, check_kind
@@ -66,8 +66,9 @@ def is_rate(node: PyTree) -> bool:
     return isinstance(node, (Program, Constant))
 
 
-def as_inputs(now: Mapping[str, Numbers]) -> dict[str, Numbers]:
-    return {name: np.float64(value) for name, value in now.items()}
+def as_inputs(now: Mapping[str, Numbers]) -> dict[str, Array]:
+    with precision("float64"):
+        return {name: jnp.asarray(value, float) for name, value in now.items()}
 
 
 def unforced(model: Model) -> Model:

@@ -93,7 +93,7 @@ class AgeEquation(Characteristic):
         density = march(table.edges, table.rates[1], table.rates[2], self.births)[0]
         older = integral(table.edges[cells:], density[cells:])
         table = tabulate(vital, table.sizes, table.edges[: cells + 1] if cells else np.zeros(2))
-        return dataclasses.replace(self, table=table, open_count=self.open_count + older)
+        return dataclasses.replace(self, table=table, open_count=self.open_count + float(older))
 
     def radius(self, line: float) -> float:
         """Integration by parts bounds each condition's feedback by a constant over |λ − line|."""

@@ -110,7 +110,7 @@ class AgeLife(LineLife):
         inside, last = self._exponents(rate)
         least = min(inside.min(), last)
         inside, last, gap = np.exp(least - inside), math.exp(least - last), self.gap(rate)
-        total = integral(self.table.edges, inside) + last / gap
+        total = float(integral(self.table.edges, inside)) + last / gap
         return AgeCurve(self.table.edges, inside / total, last / total, gap)
 
     def value(self, rate: float) -> AgeCurve:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from stochpop.analysis.deterministic.cells import WEIGHTS, Numbers, nodes_of, running
 from stochpop.analysis.deterministic.held import (
@@ -32,7 +32,7 @@ from stochpop.core.programs import Constant, Program
 from stochpop.core.tracing import replace
 from stochpop.models.base import Model, describe
 
-Vector = Numbers  # with an entry for each parameter
+Vector = Float[np.ndarray, " parameters"]
 
 LEAST_GAP = 1e-150  # stands for a rate of 0 that is divided by; its square is still a float
 
@@ -97,7 +97,7 @@ def class_slopes(vital: Vital, sizes: Sizes, rate: float, used: int) -> Vector:
 @jax.jit
 @jax.grad
 def _by_autodiff(
-    vector: Vector,
+    vector: Array,
     rates: Rates,
     now: dict[str, Array],
     shares: Array,
@@ -129,7 +129,7 @@ def _by_autodiff(
     )
 
 
-def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vector:
+def _tie_breaking(vector: Array, rates: Rates, end: Array, age: Array) -> Array:
     """Changes of a billionth that part jumps at one age, and bring them in from 0 and `end`.
 
     A cell of no width cannot tell which side of each jump it is on, and so whose slope it holds.
@@ -138,7 +138,7 @@ def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vecto
     def uneven(count: int) -> np.ndarray:
         return 1 + np.sqrt(np.arange(2, count + 2) * np.e) % 1
 
-    def spread(vector: Vector) -> Array:
+    def spread(vector: Array) -> Array:
         breaks = all_breaks(with_numbers(rates, vector))
         return jnp.abs(breaks - jax.lax.stop_gradient(end) / np.e) @ uneven(len(breaks))
 
@@ -150,7 +150,7 @@ def _tie_breaking(vector: Vector, rates: Rates, end: Array, age: Array) -> Vecto
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @jax.grad
 def _class_slopes(
-    vector: Vector, rates: Rates, now: dict[str, Array], rate: Array, classes: int, used: int
+    vector: Array, rates: Rates, now: dict[str, Array], rate: Array, classes: int, used: int
 ) -> Array:
     fertility, mortality, progression = rates_at(with_numbers(rates, vector), now, classes)
     exits = (rate + mortality + progression)[:used]
@@ -162,7 +162,7 @@ def numbers_of(rates: Rates) -> Vector:
     return _joined(filter(eqx.is_inexact_array, jax.tree.leaves(_numbers(rates))))
 
 
-def with_numbers(rates: Rates, vector: Vector) -> Rates:
+def with_numbers(rates: Rates, vector: Vector | Array) -> Rates:
     return _with_leaves(
         rates, jax.tree.leaves(eqx.filter(_filled(_numbers(rates), vector), eqx.is_inexact_array))
     )
@@ -189,7 +189,7 @@ def _with_leaves(traced: PyTree, real: list[Array]) -> PyTree:
     return jax.tree.map(change, traced, is_leaf=is_rate)
 
 
-def _filled(tree: PyTree, vector: Vector) -> PyTree:
+def _filled(tree: PyTree, vector: Vector | Array) -> PyTree:
     """The tree with its real numbers taken from the vector, in order."""
     leaves, structure = jax.tree.flatten(tree)
     used = 0
