@@ -87,11 +87,11 @@ def _is_sign_test(equation: Equation) -> bool:
 
 def _is_stray(equation: Equation, operands: list[Array]) -> Array | None:
     """None for a lookup whose author said what lies beyond the ends."""
-    room = np.subtract(operands[0].shape, equation.params["slice_sizes"])
+    last = np.subtract(operands[0].shape, equation.params["slice_sizes"])
     if equation.primitive.name == "dynamic_slice":
         starts = jnp.stack([jnp.asarray(each, int) for each in operands[1:]])
     elif equation.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-        starts, room = operands[1], room[list(equation.params["dimension_numbers"].start_index_map)]
+        starts, last = operands[1], last[list(equation.params["dimension_numbers"].start_index_map)]
     else:
         return None
-    return ((starts < 0) | (starts > room)).any()
+    return ((starts < 0) | (starts > last)).any()

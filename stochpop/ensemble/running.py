@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from stochpop.ensemble.bins import BINS, SAMPLE, Bins
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.estimators import Columns, estimate, estimate_sorted
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.folding import fold
@@ -85,7 +85,7 @@ def run_and_sum_up(
         identity,
         progress,
     )
-    warn_of_doubts(tally, plan.step_check)
+    warn_if_unreliable(tally, plan.step_check)
     pieces = np.split(seen["first"].value, np.cumsum([it.size for it in shapes.values()]))
     first_path = {
         name: piece.reshape(shape.shape[:-1])
@@ -100,7 +100,7 @@ def plan_statistics(plan: Simulation, quantiles: Mapping[str, float]) -> Job:
 
     def condense(reduced: PyTree, paths: range) -> Statistics:
         values, sums, first_path, health = reduced
-        warn_of_doubts(health.tally(plan.solver.grid), plan.step_check)
+        warn_if_unreliable(health.tally(plan.solver.grid), plan.step_check)
         columns = estimate_sorted(_as_moments(len(paths), sums), np.sort(values), quantiles)
         return Statistics(
             len(paths), columns, of_population(first_path), plan.labels, plan.solver.grid.dt

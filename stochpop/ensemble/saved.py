@@ -17,7 +17,7 @@ from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
 from stochpop.core.folders import claimed
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.parallel.cluster import from_first
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.mapping import fold_paths, result_shapes
@@ -98,7 +98,7 @@ def save_paths(
         tally = fold_paths(plan.kernel, plan.solver, key, plan.chunks, write, progress)
         from_first("saved", lambda: write_index(True))
     if check:
-        warn_of_doubts(tally, plan.step_check)
+        warn_if_unreliable(tally, plan.step_check)
     return load_paths(folder)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from stochpop.core.checks import as_whole, check_kind, check_limits
 from stochpop.core.tracing import audited, is_traced, replace
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.memory import check_memory
@@ -100,7 +100,7 @@ class Simulation:
 
         def audit(evidence: tuple[Health, list[np.ndarray]]) -> None:
             check_limits(pending, evidence[1])
-            warn_of_doubts(evidence[0].tally(grid), step_check)
+            warn_if_unreliable(evidence[0].tally(grid), step_check)
 
         if check:
             readings = audited(readings, audit, (health, [limit.value for limit in pending]))

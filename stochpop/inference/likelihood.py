@@ -17,7 +17,7 @@ from stochpop.core.precision import precision
 from stochpop.core.printing import plain, printable
 from stochpop.core.tracing import audited, is_compiling, is_traced
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
-from stochpop.ensemble.doubts import warn_of_open_share
+from stochpop.ensemble.diagnostics import warn_of_open_share
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.columns import rows_between
 from stochpop.inference.counts import Counts

@@ -47,8 +47,3 @@ class AgeModel(Model):
             parts=stages,
         )
         return Description((everybody,), stages)
-
-
-def has_migration(model: Model) -> bool:
-    migration = getattr(model, "migration", None)
-    return callable(migration) or bool(migration)

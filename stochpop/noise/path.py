@@ -84,7 +84,7 @@ class NoisePath(Term):
         return intensity * shock - intensity**2 * self.variance * duration / 2
 
     def _at(self, stream: Stream, grid: Grid, position: Array) -> Array:
-        """Z at positions counted in steps. The last step may overhang, and Z stays level there."""
+        """Z at positions counted in steps. Z stays level where the last step passes its end."""
         (knots, values), position = map(jnp.asarray, self.values), jnp.atleast_1d(position)
         left = jnp.clip(jnp.searchsorted(knots, position, side="right") - 1, 0, len(knots) - 2)
         share = jnp.clip((position - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)

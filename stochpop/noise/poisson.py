@@ -115,7 +115,7 @@ _sum_random_jumps = jax.custom_jvp(_sum_log_factors)
 
 @_sum_random_jumps.defjvp
 def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
-    """A loop of unknown length has no reverse pass, but its few slopes can be found forwards."""
+    """A loop of unknown length has no reverse pass, but its few derivatives are found forwards."""
     parameters, jumps = primals
     leaves, structure = jax.tree.flatten(parameters)
 
@@ -123,8 +123,8 @@ def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, A
         moved = [leaf + shift for leaf, shift in zip(leaves, shifts, strict=True)]
         return _sum_log_factors(jax.tree.unflatten(structure, moved), jumps)
 
-    slopes = jax.jacfwd(shifted)(jnp.zeros(len(leaves), jumps.number.dtype))
-    change = sum(slopes[..., i] * each for i, each in enumerate(jax.tree.leaves(tangents[0])))
+    derivatives = jax.jacfwd(shifted)(jnp.zeros(len(leaves), jumps.number.dtype))
+    change = sum(derivatives[..., i] * each for i, each in enumerate(jax.tree.leaves(tangents[0])))
     return _sum_random_jumps(parameters, jumps), change
 
 

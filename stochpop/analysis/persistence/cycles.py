@@ -30,8 +30,8 @@ def cycle_period(tracks: Float[np.ndarray, "steps paths groups"], dt: float) -> 
     reach = min(max(peak // 16, 1), len(pooled) - 1 - peak)
     near = np.arange(-reach, reach + 1)
     others = (groups * pooled - covariances) / (groups - 1)
-    bend, slope, _ = np.polyfit(near, others[:, peak + near].T, 2)
-    periods = dt * (peak - slope / (2 * bend))
+    curvature, slope, _ = np.polyfit(near, others[:, peak + near].T, 2)
+    periods = dt * (peak - slope / (2 * curvature))
     return around(periods.mean(), np.sqrt(groups - 1) * periods.std(), groups - 1)
 
 

@@ -22,7 +22,7 @@ from stochpop.ensemble.accuracy.check import (
     chosen_step,
     is_automatic,
 )
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
@@ -144,7 +144,7 @@ def plan_growth(
         return tally | {"rates": Moments.of(rates), "later": Moments.of(late - rates)}
 
     def finish(tally: Tally) -> Growth:
-        warn_of_doubts(tally, check)
+        warn_if_unreliable(tally, check)
         rate = mean_of(tally["rates"])
         if "later" in tally and checking_steps.get():
             _check_settled(rate, mean_of(tally["later"]), horizon)

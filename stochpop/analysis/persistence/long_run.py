@@ -11,7 +11,7 @@ from jaxtyping import Float
 from stochpop.analysis.estimate import Estimate, binomial_band, mean_of, variables_of
 from stochpop.analysis.groups import Groups, fold_groups
 from stochpop.analysis.persistence.cycles import cycle_period
-from stochpop.analysis.persistence.occupancy import LOG_EDGES, Occupancy, Occupy
+from stochpop.analysis.persistence.occupancy import LOG_EDGES, Occupancy, OccupancyKernel
 from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import (
     FINITE,
@@ -26,7 +26,7 @@ from stochpop.core.names import joined
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
@@ -172,7 +172,7 @@ def long_run(
         dt = chosen_step(dt, model, start, [until], dtype, float(np.finfo(dtype).tiny))
         solver, schedule, *_ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
-        kernel = Occupy(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
+        kernel = OccupancyKernel(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
         steps, most = kernel.last - kernel.first + 1, (2**32 - 1) // size
         if not _FEWEST_STEPS <= steps <= most:
             raise InputError(
@@ -180,7 +180,7 @@ def long_run(
                 f"change it, the end or dt to leave {_FEWEST_STEPS} to {most:,}."
             )
         tally = fold_groups(kernel, (solver,), as_key(seed), groups, _keep, progress)
-        warn_of_doubts(tally, StepCheck(model, start, solver, until))
+        warn_if_unreliable(tally, StepCheck(model, start, solver, until))
     seen = Occupancy(*(groups.pooled(tally, name) for name in Occupancy._fields))
 
     if change := _change_between_halves(seen.moments):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Num
 
 from stochpop.analysis.persistence.zero_density import taper
 from stochpop.analysis.problem import count_of
-from stochpop.analysis.risk.watch import height
+from stochpop.analysis.risk.first_passage import log_ratio
 from stochpop.core.names import Names
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
@@ -32,7 +32,7 @@ class Occupancy(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Occupy:
+class OccupancyKernel:
     quantity: Names
     first: int  # the first and the last node that count
     last: int
@@ -50,7 +50,7 @@ class Occupy:
             health = health.after_block(solver, state, after, trace, first, length)
             nodes = first + 1 + jnp.arange(length)
             counts = count_of(solver.read(trace, nodes - first), self.quantity)
-            logs, counted = height(counts, 1.0), (self.first <= nodes) & (nodes <= self.last)
+            logs, counted = log_ratio(counts, 1.0), (self.first <= nodes) & (nodes <= self.last)
 
             bins = jnp.clip((logs + _REACH) * _PER_UNIT, 0, len(visits) - 1).astype(jnp.int32)
             visits = visits.at[bins].add(counted[:, None].astype(visits.dtype))

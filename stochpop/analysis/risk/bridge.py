@@ -1,7 +1,7 @@
 """What a path did between two nodes: how low it went, and when it first touched a level.
 
 Within a step the logarithm of a count is taken to be a Brownian bridge, cut by the step's jumps.
-Heights are logarithms relative to the threshold, and times are fractions of the step.
+A log ratio is that of a count to the threshold, and times are fractions of the step.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class Piece(NamedTuple):
     variance: Values  # over the whole piece
 
 
-class Stride(NamedTuple):
+class Interval(NamedTuple):
     """One step of the solver."""
 
     number: Array
@@ -40,7 +40,7 @@ class Stride(NamedTuple):
     until: Values | None  # how much of it lies within the run, unless all steps do
 
 
-class Dip(NamedTuple):
+class Minimum(NamedTuple):
     lowest: Values
     first: Piece  # the first that reaches the threshold, if any does
     by_jump: Array
@@ -49,7 +49,7 @@ class Dip(NamedTuple):
 def lowest_point(piece: Piece, chance: Array, tilt: Array | None) -> Array:
     """Inverts P(minimum < m) = exp(−2 (opening − m) (closing − m) / variance).
 
-    `tilt` is the slope of the logarithm of the variance in the height, unless that is 0. The
+    `tilt` is the slope of the logarithm of the variance in the log ratio, unless that is 0. The
     variance that counts is then the one half way down.
     """
     opening, closing, reach = piece.opening, piece.closing, -2 * piece.variance * jnp.log(chance)
@@ -65,36 +65,36 @@ def lowest_point(piece: Piece, chance: Array, tilt: Array | None) -> Array:
     return jnp.minimum(lowest, jnp.minimum(opening, closing))
 
 
-def dip_without_jumps(stride: Stride, dice: Stream) -> Dip:
-    step, opening, closing, variance, tilt, until = stride
+def minimum_without_jumps(interval: Interval, stream: Stream) -> Minimum:
+    step, opening, closing, variance, tilt, until = interval
     ends = jnp.ones((), opening.dtype)
     if until is not None:
         # Only one step of a run is cut short, so one draw serves.
-        normal = normal_pair(dice.child("end").words(0), opening.dtype).real
+        normal = normal_pair(stream.child("end").words(0), opening.dtype).real
         closing += (1 - until) * (opening - closing)
         closing += jnp.sqrt(until * (1 - until) * variance) * normal
         ends, variance = until, until * variance
     piece = Piece(0 * ends, ends, opening, closing, closing, variance)
-    lowest = lowest_point(piece, _quick_uniform(dice, step, opening.dtype), tilt)
-    return Dip(lowest, piece, jnp.zeros((), bool))
+    lowest = lowest_point(piece, _quick_uniform(stream, step, opening.dtype), tilt)
+    return Minimum(lowest, piece, jnp.zeros((), bool))
 
 
-def dip_with_jumps(
-    stride: Stride,
-    dice: Stream,
+def minimum_with_jumps(
+    interval: Interval,
+    stream: Stream,
     counts: list[Array],
     effect: Callable[[list[Array]], Array],
-) -> Dip:
-    """`counts` are each term's jumps, and `effect` is what so many of each do to the height."""
-    step, opening, closing, variance, tilt, until = stride
+) -> Minimum:
+    """`counts` are each term's jumps, and `effect` is what so many of each do to the log ratio."""
+    step, opening, closing, variance, tilt, until = interval
     dtype, zero = opening.dtype, jnp.zeros_like(opening)
     until = zero + (1 if until is None else until)
     smooth_end = closing - effect(counts)
 
     def follow(index: Array, carry: tuple) -> tuple:
-        begins, smooth, jumped, taken, dip = carry
-        timing, choice = (uniform(word, dtype) for word in dice.child("jump").words(step, index))
-        normal = normal_pair(dice.child("between").words(step, index), dtype).real
+        begins, smooth, jumped, taken, minimum = carry
+        timing, choice = (uniform(word, dtype) for word in stream.child("jump").words(step, index))
+        normal = normal_pair(stream.child("between").words(step, index), dtype).real
         left = sum(counts) - sum(taken)
         # The first of so many uniform times, and the term to which it belongs.
         share = jnp.where(left > 0, -jnp.expm1(jnp.log(timing) / jnp.maximum(left, 1)), 1)
@@ -110,32 +110,32 @@ def dip_with_jumps(
         later = smooth + share * (smooth_end - smooth) + jnp.sqrt(spread * (1 - share)) * normal
         landed = effect(taken)
         piece = Piece(begins, ends, smooth + jumped, later + jumped, later + landed, spread)
-        chance = _quick_uniform(dice, step, dtype, index)
+        chance = _quick_uniform(stream, step, dtype, index)
         lowest = lowest_point(piece, chance, tilt)
-        safe = dip.lowest > 0
-        dip = Dip(
-            jnp.minimum(dip.lowest, jnp.minimum(lowest, piece.landing)),
-            jax.tree.map(lambda new, old: jnp.where(safe, new, old), piece, dip.first),
-            jnp.where(safe, lowest > 0, dip.by_jump),
+        safe = minimum.lowest > 0
+        minimum = Minimum(
+            jnp.minimum(minimum.lowest, jnp.minimum(lowest, piece.landing)),
+            jax.tree.map(lambda new, old: jnp.where(safe, new, old), piece, minimum.first),
+            jnp.where(safe, lowest > 0, minimum.by_jump),
         )
-        return ends, later, landed, taken, dip
+        return ends, later, landed, taken, minimum
 
-    dip = Dip(zero + jnp.inf, Piece(*[zero] * 6), zero > 0)
+    minimum = Minimum(zero + jnp.inf, Piece(*[zero] * 6), zero > 0)
     pieces = jnp.max(sum(counts)).astype(int) + 1
-    carry = (zero, opening, zero, [zero] * len(counts), dip)
+    carry = (zero, opening, zero, [zero] * len(counts), minimum)
     return jax.lax.fori_loop(0, pieces, follow, carry)[-1]
 
 
-def first_touch(dip: Dip, dice: Stream, counter: Array) -> Array:
+def first_touch(minimum: Minimum, stream: Stream, counter: Array) -> Array:
     """When in its step a path first touched 0, given that it did.
 
     For a bridge, the time before the touch over the time after it is inverse Gaussian. It is
     drawn as Michael, Schucany and Haas do, in a form that holds as the variance goes to 0.
     """
-    piece, dtype = dip.first, dip.lowest.dtype
+    piece, dtype = minimum.first, minimum.lowest.dtype
     above, beyond = jnp.maximum(piece.opening, 1e-10), jnp.maximum(jnp.abs(piece.closing), 1e-10)
-    normal = normal_pair(dice.child("touch").words(counter), dtype).real
-    chance = uniform(dice.child("root").words(counter)[0], dtype)
+    normal = normal_pair(stream.child("touch").words(counter), dtype).real
+    chance = uniform(stream.child("root").words(counter)[0], dtype)
     half = piece.variance * normal**2 / (2 * above * beyond)
     root = 1 / (1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2))
     share = jnp.where(
@@ -143,16 +143,18 @@ def first_touch(dip: Dip, dice: Stream, counter: Array) -> Array:
         above * root / (above * root + beyond),
         above / (above + beyond * root),
     )
-    return jnp.where(dip.by_jump, piece.ends, piece.begins + share * (piece.ends - piece.begins))
+    return jnp.where(
+        minimum.by_jump, piece.ends, piece.begins + share * (piece.ends - piece.begins)
+    )
 
 
-def _quick_uniform(dice: Stream, step: Array, dtype: np.dtype, index: Array | int = 0) -> Array:
+def _quick_uniform(stream: Stream, step: Array, dtype: np.dtype, index: Array | int = 0) -> Array:
     """One Threefry draw a path, hashed with the step: a full draw a step would cost a third more.
 
     The hash is two rounds of MurmurHash3's finaliser.
     """
     word = step.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-    for key in dice.child("lowest").words(0, index):
+    for key in stream.child("lowest").words(0, index):
         word += key
         word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
         word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

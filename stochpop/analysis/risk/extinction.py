@@ -9,7 +9,7 @@ import numpy as np
 from stochpop.analysis.estimate import Estimate, around, binomial_band, mean_of, variables_of
 from stochpop.analysis.risk.curve import Band, RiskCurve
 from stochpop.analysis.risk.minima import Minima
-from stochpop.analysis.risk.question import Question
+from stochpop.analysis.risk.problem import RiskProblem
 from stochpop.core.checks import POSITIVE, PROBABILITY, as_fixed
 from stochpop.core.names import joined
 from stochpop.core.naming import parameters
@@ -46,7 +46,7 @@ class Extinction(RiskCurve):
     dt: float
     restricted_mean_time: Estimate
     expected_minimum: Estimate
-    _question: Question
+    _problem: RiskProblem
     _fine: Band
     _minima: Minima
 
@@ -56,7 +56,7 @@ class Extinction(RiskCurve):
 
     def time_quantile(self, level: float) -> Estimate:
         """How long after the start the risk reaches `level`; infinity if not within the run."""
-        level, elapsed = as_fixed("level", level, PROBABILITY), self._question.fine
+        level, elapsed = as_fixed("level", level, PROBABILITY), self._problem.fine
 
         def reached(curve: np.ndarray) -> float:
             at = int(np.argmax(curve >= level))
@@ -94,9 +94,9 @@ class Extinction(RiskCurve):
             95% limits; and the `elasticity`, the relative change of the risk over that of the
             parameter, with its error.
         """
-        from stochpop.analysis.risk.slopes import risk_slopes
+        from stochpop.analysis.risk.sensitivities import risk_sensitivities
 
-        return risk_slopes(self._question, float(self.probability[-1]), names)
+        return risk_sensitivities(self._problem, float(self.probability[-1]), names)
 
     def to_xarray(self) -> "xr.Dataset":
         """The curve by `time`, the single estimates, and the final risk by `threshold`."""
@@ -114,7 +114,7 @@ class Extinction(RiskCurve):
         return curve | variables_of(self._estimates()) | {"time": (("time",), self.times)}
 
     def _lines(self) -> list[str]:
-        median, duration = self.median_time, self._question.duration
+        median, duration = self.median_time, self._problem.duration
         rows = {
             "median time": median if np.isfinite(median.value) else f"more than {duration:g}",
             "restricted mean time": self.restricted_mean_time,
@@ -149,30 +149,30 @@ def extinction(
         paths: How many paths.
     """
     with precision(dtype) as dtype:
-        asked = Question(
+        asked = RiskProblem(
             model, start, times, threshold, of, method, paths, seed, dt, dtype, progress
         )
         return plan_extinction(asked).run(as_key(seed), progress)
 
 
-def plan_extinction(asked: Question) -> Job:
+def plan_extinction(asked: RiskProblem) -> Job:
     """Call inside `precision(asked.dtype)`."""
-    question = asked.checked()
-    job = question.counting()
+    problem = asked.checked()
+    job = problem.counting()
     dt = job.inputs[0].grid.dt
-    drawn = any(type(value) is PerPath for value in parameters(question.start).values())
-    certain = not (drawn or isinstance(question.start, End))
-    return job._replace(finish=lambda tally: _conclude(question, job.finish(tally), certain, dt))
+    drawn = any(type(value) is PerPath for value in parameters(problem.start).values())
+    certain = not (drawn or isinstance(problem.start, End))
+    return job._replace(finish=lambda tally: _conclude(problem, job.finish(tally), certain, dt))
 
 
-def _conclude(question: Question, tally: Tally, certain_start: bool, dt: float) -> Extinction:
-    paths, duration, elapsed = question.paths, question.duration, question.elapsed
+def _conclude(problem: RiskProblem, tally: Tally, certain_start: bool, dt: float) -> Extinction:
+    paths, duration, elapsed = problem.paths, problem.duration, problem.elapsed
     events = tally["events"].value.cumsum()
     band, mean_time = Band.counted(events, paths), mean_of(tally["lasted"])
     if events[0] == paths and certain_start:
         band = Band(*np.ones((3, len(elapsed))))
-    elif question.method == "rare":
-        risks = question.replicates(elapsed)
+    elif problem.method == "rare":
+        risks = problem.replicates(elapsed)
         band = Band.replicated(risks, band.upper)
         lost = mean_of(np.trapezoid(risks, elapsed, axis=0))
         mean_time = around(duration - lost.value, lost.error, risks.shape[1] - 1)
@@ -186,34 +186,32 @@ def _conclude(question: Question, tally: Tally, certain_start: bool, dt: float) 
     )
     curve, fine = (
         Band(*np.array(band)[:, np.searchsorted(elapsed, each)])
-        for each in (question.times - question.start.time, question.fine)
+        for each in (problem.times - problem.start.time, problem.fine)
     )
     return Extinction(
-        question.times,
+        problem.times,
         *curve,
-        question.threshold,
-        joined(question.of),
-        tuple(filter(None, [_note(question, curve, int(events[0])), _overflows(tally)])),
-        question.method,
+        problem.threshold,
+        joined(problem.of),
+        tuple(filter(None, [_note(problem, curve, int(events[0])), _overflows(tally)])),
+        problem.method,
         paths,
         dt,
         mean_time,
         mean_of(tally["minimum"]),
-        question,
+        problem,
         fine,
-        Minima.of(tally, question.threshold),
+        Minima.of(tally, problem.threshold),
     )
 
 
-def _note(question: Question, curve: Band, lost_at_start: int) -> str:
+def _note(problem: RiskProblem, curve: Band, lost_at_start: int) -> str:
     if lost_at_start:
-        share = lost_at_start / question.paths
+        share = lost_at_start / problem.paths
         where = "" if share == 1 else f" on {plain(100 * share)}% of paths"
-        return (
-            f"The {joined(question.of)} is already at or below the threshold at the start{where}."
-        )
+        return f"The {joined(problem.of)} is already at or below the threshold at the start{where}."
     if curve.probability[-1] == 0:
-        advice = " For smaller risks use method='rare'." if question.method == "direct" else ""
+        advice = " For smaller risks use method='rare'." if problem.method == "direct" else ""
         return f"No path touched the threshold, so only the upper limit is informative.{advice}"
     if curve.lower[-1] == 0:
         return "Too few replicates reached the threshold for this to be trusted; use more paths."

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from stochpop.analysis.problem import count_of
-from stochpop.analysis.risk.watch import Watch, height
+from stochpop.analysis.risk.first_passage import FirstPassage, log_ratio
 from stochpop.core.tracing import replace
 from stochpop.ensemble.health import Health
 from stochpop.noise.base import Sum
@@ -39,8 +39,8 @@ class Split:
     It gives the chance of a first touch up to each of those times and after the one before.
     """
 
-    watch: Watch
-    foresight: int  # how many steps the rankings look ahead and back; 0 if a count is the state
+    first_passage: FirstPassage
+    lookahead: int  # how many steps the rankings look ahead and back; 0 if a count is the state
 
     def __call__(self, inputs: tuple[Any, ...], stream: Stream) -> tuple[Array, Health]:
         solver, threshold, edges, rough = inputs
@@ -50,33 +50,33 @@ class Split:
         self, undrawn: Solver, threshold: Array, edges: Array, rough: Array, stream: Stream
     ) -> tuple[Array, Health]:
         steps, dtype = max(undrawn.grid.steps, 1), undrawn.grid.dtype
-        between = max(_STEPS_BETWEEN_DRAWS, self.foresight // _READINGS_AHEAD)
+        between = max(_STEPS_BETWEEN_DRAWS, self.lookahead // _READINGS_AHEAD)
         length = min(steps // FEWEST_DRAWS, between, undrawn.longest_block) or 1
 
         def stage(carry: tuple, first: Array) -> tuple[tuple, None]:
             (state, ancestors, past), weights, lost, health = carry
             solver = undrawn.for_paths(replace(stream, paths=ancestors))
-            fate = Watch.unknown(solver, state)
-            state, fate, health = self.watch.advance(
-                solver, threshold, stream, state, fate, health, first, length
+            passage = FirstPassage.unknown(solver, state)
+            state, passage, health = self.first_passage.advance(
+                solver, threshold, stream, state, passage, health, first, length
             )
             # Summed apart first, or float32 would drop small weights added to a large sum.
-            places = jnp.searchsorted(edges, fate.touched)
+            places = jnp.searchsorted(edges, passage.touched)
             lost += jnp.zeros_like(lost).at[places].add(weights, mode="drop")
             # A path that has overflowed is out of danger, and needs no more following.
-            followed = jnp.isinf(fate.touched) & jnp.isfinite(solver.total(state))
+            followed = jnp.isinf(passage.touched) & jnp.isfinite(solver.total(state))
             weights = jnp.where(followed, weights, 0)
 
             rankings = [solver.total(state)]
-            if self.foresight:
+            if self.lookahead:
                 now, outlook, noise = self._look(solver, threshold, stream, state, first + length)
                 rankings = [now, outlook, noise - past]
-                past += min(length / self.foresight, 0.5) * (noise - past)
+                past += min(length / self.lookahead, 0.5) * (noise - past)
             # Chances far below what a stage has been adding to the risk cannot matter.
             floor = lost.sum() * length / (first + length).astype(dtype) + _SMALLEST_CHANCE
             floors = (floor, floor + rough * (length / steps))
             offset = uniform(stream.child("splitting").words(first)[0][0], dtype)
-            chosen, weights = _draw_anew(rankings, weights, floors, offset)
+            chosen, weights = _resample(rankings, weights, floors, offset)
             paths = jax.tree.map(lambda leaf: leaf[..., chosen], (state, ancestors, past))
             return (paths, weights, lost, health), None
 
@@ -89,33 +89,33 @@ class Split:
     def _look(
         self, solver: Solver, threshold: Array, stream: Stream, state: State, first: Array
     ) -> tuple[Array, Array, Array]:
-        """The height now, the outlook, and the logarithm of the noise so far.
+        """The log ratio now, the outlook, and the logarithm of the noise so far.
 
         The outlook is the least noise, per square root of time, that would take a forecast
         without noise down to the threshold.
         """
-        calm = replace(solver, model=replace(solver.model, noise=Sum(())))
+        noiseless = replace(solver, model=replace(solver.model, noise=Sum(())))
         # Drivers must not take the draws that the paths will, or the choice would foresee them.
         stream = stream.child("outlook")
-        stride = min(max(self.foresight // _READINGS_AHEAD, 1), solver.longest_block)
-        length = min(solver.longest_block, self.foresight) // stride * stride
+        stride = min(max(self.lookahead // _READINGS_AHEAD, 1), solver.longest_block)
+        length = min(solver.longest_block, self.lookahead) // stride * stride
         offsets = jnp.arange(0, length + 1, stride)
 
         def block(state: State, ahead: Array) -> tuple[State, tuple[Array, ...]]:
-            state, trace = calm.advance(state, stream, first + ahead, length, stride)
-            readings, away = calm.read(trace, offsets), (ahead + offsets)[:, None]
-            heights = height(count_of(readings, self.watch.quantity), threshold)
-            scores = heights * jax.lax.rsqrt(away.astype(heights.dtype) + 1)
+            state, trace = noiseless.advance(state, stream, first + ahead, length, stride)
+            readings, away = noiseless.read(trace, offsets), (ahead + offsets)[:, None]
+            log_ratios = log_ratio(count_of(readings, self.first_passage.quantity), threshold)
+            scores = log_ratios * jax.lax.rsqrt(away.astype(log_ratios.dtype) + 1)
             outlook = jnp.where(first + away < solver.grid.steps + stride, scores, jnp.inf).min(0)
             noise = sum(readings[name][0] for name in solver.noise.recorded)
-            return state, (heights[0], outlook, noise)  # type: ignore[return-value]
+            return state, (log_ratios[0], outlook, noise)  # type: ignore[return-value]
 
-        starts = jnp.arange(0, self.foresight - length + 1, length)
+        starts = jnp.arange(0, self.lookahead - length + 1, length)
         now, outlook, noise = jax.lax.scan(block, state, starts)[1]
         return now[0], outlook.min(0), noise[0]
 
 
-def _draw_anew(
+def _resample(
     rankings: list[Array], weights: Array, floors: tuple[Array, Array], offset: Array
 ) -> tuple[Int[Array, " paths"], Float[Array, " paths"]]:
     """Systematic resampling: the paths chosen, and their new weights. Low ranks are in danger."""

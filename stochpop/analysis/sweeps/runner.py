@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from stochpop.analysis.persistence.growth import growth_rate, plan_growth
 from stochpop.analysis.risk.extinction import extinction, plan_extinction
-from stochpop.analysis.risk.question import Question
+from stochpop.analysis.risk.problem import RiskProblem
 from stochpop.analysis.sweeps.call import Call
 from stochpop.analysis.sweeps.points import Points
 from stochpop.analysis.sweeps.rows import as_variables
@@ -192,6 +192,6 @@ def _plan_simulation(arguments: dict[str, Any]) -> Job | None:
 _PLANS: dict[Any, Callable[[dict[str, Any]], Job | None]] = {
     simulate: _plan_simulation,
     summarise: _plan_simulation,
-    extinction: lambda it: plan_extinction(Question(**it)) if it["method"] == "direct" else None,
+    extinction: lambda it: plan_extinction(RiskProblem(**it)) if it["method"] == "direct" else None,
     growth_rate: lambda it: plan_growth(**it) if it["method"] == "simulated" else None,
 }

@@ -204,13 +204,15 @@ def _backward(kernel: Kernel, chunks: Chunks, saved: PyTree, weights: PyTree) ->
             part[..., : len(paths)] = weight[..., paths.start : paths.stop]
             return part
 
-        slopes = tuned(_pull_back_batch)(*arguments, _span(paths), jax.tree.map(cut, weights))
-        return jax.tree.map(lambda slope: np.asarray(slope, float), slopes)
+        gradients = tuned(_pull_back_batch)(*arguments, _span(paths), jax.tree.map(cut, weights))
+        return jax.tree.map(lambda gradient: np.asarray(gradient, float), gradients)
 
-    slopes = in_order(work, range(0, chunks.paths, batch))
-    slopes = functools.reduce(functools.partial(jax.tree.map, np.add), slopes)
-    slopes = jax.tree.map(lambda slope, leaf: jnp.asarray(slope, leaf.dtype), slopes, saved[0])
-    return slopes, None, None
+    gradients = in_order(work, range(0, chunks.paths, batch))
+    gradients = functools.reduce(functools.partial(jax.tree.map, np.add), gradients)
+    gradients = jax.tree.map(
+        lambda gradient, leaf: jnp.asarray(gradient, leaf.dtype), gradients, saved[0]
+    )
+    return gradients, None, None
 
 
 _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
@@ -227,11 +229,11 @@ def _pull_back(run: Callable[..., PyTree], free: PyTree, fixed: PyTree, weights:
 def _pull_back_batch(batch: Batch, *arguments: PyTree) -> PyTree:
     (kernel, size, _), (free, fixed, key, span, weights) = batch, arguments
 
-    def add(chunk: Array, slopes: PyTree) -> PyTree:
+    def add(chunk: Array, gradients: PyTree) -> PyTree:
         run = functools.partial(_run_chunk, kernel, size, key=key, span=span, chunk=chunk)
         parts = jax.tree.map(
             lambda weight: jax.lax.dynamic_slice_in_dim(weight, chunk * size, size, -1), weights
         )
-        return jax.tree.map(jnp.add, slopes, _pull_back(run, free, fixed, parts))
+        return jax.tree.map(jnp.add, gradients, _pull_back(run, free, fixed, parts))
 
     return jax.lax.fori_loop(0, _chunks_in(span, size), add, jax.tree.map(jnp.zeros_like, free))

@@ -23,7 +23,7 @@ from stochpop.solvers.age.separation import Separated, reads_now, separate
 from stochpop.solvers.age.stepper import AgeSolver, Node
 from stochpop.solvers.block import Block, take_steps
 from stochpop.solvers.stepping import Paths, rough_survival
-from stochpop.solvers.walk import Walk
+from stochpop.solvers.stepwise import BlockTrace
 
 _BLOCK = 32
 
@@ -87,7 +87,7 @@ class RenewalSolver(AgeSolver):
 
     def _advance(
         self, state: Node, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[Node, Walk]:
+    ) -> tuple[Node, BlockTrace]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
         dt, tables = self.grid.dt, self.tables
         fertility, mortality = map(_separated, (self.model.fertility, self.model.mortality))
@@ -107,7 +107,7 @@ class RenewalSolver(AgeSolver):
             factor, before = jnp.exp(noise.log()), shared_mortality(now)
             sums = shared * of_older + jnp.matmul(weights, born, precision="highest")
 
-            guess = sums + tables.first_cell[:, None] * (dt * node.births + node.lagging)
+            guess = sums + tables.first_cell[:, None] * (dt * node.births + node.deferred)
             guess *= factor * rough_survival(dt * before)
             after = shared_mortality(now | dict(zip(names, guess, strict=False)))
             hazard = dt / 2 * (before + after)
@@ -141,10 +141,10 @@ class RenewalSolver(AgeSolver):
         opening = state._replace(cohorts=_Lazy(one, jnp.zeros_like(one, shape=(steps, len(one)))))
         inputs = (jnp.arange(steps), of_older, of_born)
         last, nodes, totals = take_steps(forward, opening, inputs, stride)
-        trace = Walk(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
+        trace = BlockTrace(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
         return self._state_at(trace, last, steps), trace
 
-    def _state_at(self, trace: Walk, node: Node, offset: Any) -> Node:
+    def _state_at(self, trace: BlockTrace, node: Node, offset: Any) -> Node:
         """The trace's `extra` is the cohorts as the block began."""
         shared, born = node.cohorts
         cohorts = jnp.concatenate([born[::-1], trace.extra * shared])

@@ -33,7 +33,7 @@ from stochpop.solvers.stepping import (
     non_negative,
     rough_survival,
 )
-from stochpop.solvers.walk import Walker
+from stochpop.solvers.stepwise import StepwiseSolver
 
 
 class Node(NamedTuple):
@@ -42,11 +42,11 @@ class Node(NamedTuple):
     sizes: Sizes
     births: Paths
     # Half of a founding cohort joins the first step's births, which centres it on its true age.
-    lagging: Paths
+    deferred: Paths
     records: Records
 
 
-class AgeSolver(Walker):
+class AgeSolver(StepwiseSolver):
     outputs: AgeOutputs = eqx.field(static=True)
     # The cells at a node, and after a step but before the last two cohorts merge.
     layouts: tuple[Layout, Layout] | None = None
@@ -152,14 +152,14 @@ class AgeSolver(Walker):
         if population.migrants is not None:
             readings["migrants"] = population.migrants.sum(0)
             natives = (population.cohorts - population.migrants).sum(0)
-            readings["natives"] = natives + population.lagging
+            readings["natives"] = natives + population.deferred
         edges = self._layout_at(moment.fraction).edges
         return readings | self.outputs.read(edges, _everyone(population), population.births)
 
     def _thin(self, population: Node, kept: Mapping[str, Paths], moment: Moment) -> Node:
         layout = self._layout_at(moment.fraction)
         shares = sum(layout.stages[part] * kept.get(part, 1) for part in self.description.parts)
-        population = population._replace(lagging=population.lagging * shares[0])  # type: ignore[index]
+        population = population._replace(deferred=population.deferred * shares[0])  # type: ignore[index]
         return self._counted(_each_cohort(population, lambda cohorts: cohorts * shares), layout)
 
     def _scaled(self, population: Node, factor: Paths, parts: tuple[str, ...]) -> Node:
@@ -182,16 +182,21 @@ class AgeSolver(Walker):
             late = 1 - shares.sum(0)
             if moment.fraction is not None:  # those born in the rest of the step are in front
                 shares, late = shares.at[0].add(late), 0 * late
-        cohorts, lagging = population.cohorts + shares * number, population.lagging + late * number
+        cohorts, deferred = (
+            population.cohorts + shares * number,
+            population.deferred + late * number,
+        )
         migrants = None if population.migrants is None else population.migrants + shares * number
         return self._counted(
-            population._replace(cohorts=cohorts, lagging=lagging, migrants=migrants), layout
+            population._replace(cohorts=cohorts, deferred=deferred, migrants=migrants), layout
         )
 
     def _handed_on(self, population: Node, moment: Moment) -> dict[str, PyTree]:
-        # The lagging are half of those who are of age 0 exactly.
+        # The deferred are half of those who are of age 0 exactly.
         edges = jnp.pad(self._layout_at(moment.fraction).edges, (1, 0))[:, None]
-        cohorts = _behind(2 * population.lagging, population.cohorts.at[0].add(-population.lagging))
+        cohorts = _behind(
+            2 * population.deferred, population.cohorts.at[0].add(-population.deferred)
+        )
         kept = {"total": Cohorts(edges, at_least(cohorts, 0))}
         if population.migrants is not None:
             kept["migrants"] = Cohorts(edges, _behind(0.0, population.migrants))
@@ -219,7 +224,7 @@ class AgeSolver(Walker):
             else in_front(duration / 2 * before.arrivals(model, now), 0.0)
         )
         guess = (node.cohorts + 2 * arrivals) * rough_survival(duration * mortality)
-        guess = guess.at[0].add(duration * node.births + node.lagging) * by_cohort
+        guess = guess.at[0].add(duration * node.births + node.deferred) * by_cohort
         now = {**now, **after.sizes(guess)}
         hazard = duration / 2 * (mortality + after.mortality.average(model.mortality, now))
         survival = jnp.exp(-hazard) * by_cohort
@@ -255,7 +260,7 @@ class AgeSolver(Walker):
         """
         (step, begin, fraction), half = span, jnp.exp(-hazard / 2)
         opening, closing = newborn_weights((fraction - begin) * self.grid.dt, half)
-        early = (opening * node.births + half**2 * node.lagging) * noise
+        early = (opening * node.births + half**2 * node.deferred) * noise
 
         def counting(newborn: Array) -> Sizes:
             return {name: sizes[name] + share[0] * newborn for name, share in after.stages.items()}
@@ -274,8 +279,8 @@ class AgeSolver(Walker):
             sides = ending, non_negative(others + fertility * expected)
             ending, births = (jnp.where(_jumps(*sides), each, midway(*sides)) for each in sides)
         newborn = early + closing * ending
-        lagging = jnp.zeros_like(node.lagging)
-        return newborn, node._replace(sizes=counting(newborn), births=births, lagging=lagging)
+        deferred = jnp.zeros_like(node.deferred)
+        return newborn, node._replace(sizes=counting(newborn), births=births, deferred=deferred)
 
     def _noise_by_cohort(self, noise: Factors, before: Layout, after: Layout) -> ByCell:
         factors = jnp.atleast_2d(jnp.exp(noise.log("adults")))
@@ -309,7 +314,7 @@ def _jumps(before: Array, after: Array) -> Array:
 
 
 def _everyone(node: Node) -> Array:
-    return node.cohorts.at[0].add(node.lagging)
+    return node.cohorts.at[0].add(node.deferred)
 
 
 def _behind(first: ArrayLike, others: Array) -> Array:

@@ -16,7 +16,7 @@ from stochpop.solvers.acting import Moment
 from stochpop.solvers.base import Now, Readings
 from stochpop.solvers.classes.memory import Memory, Past
 from stochpop.solvers.stepping import Paths, at_least, fastest_with_feedback, midway, non_negative
-from stochpop.solvers.walk import Walker
+from stochpop.solvers.stepwise import StepwiseSolver
 
 _TERMS = 4
 
@@ -39,7 +39,7 @@ class _Rates(NamedTuple):
     progression: ByClass  # with a 0 for the last class
 
 
-class ClassSolver(Walker):
+class ClassSolver(StepwiseSolver):
     memory: Memory | None
 
     @property

@@ -27,7 +27,7 @@ from stochpop.solvers.stepping import (
     non_negative,
     rough_survival,
 )
-from stochpop.solvers.walk import Walker
+from stochpop.solvers.stepwise import StepwiseSolver
 
 Rates = dict[str, Array]  # by their names as parameters, such as "adults.births.eggs"
 
@@ -41,7 +41,7 @@ class _State(NamedTuple):
     records: Records
 
 
-class GeneralSolver(Walker):
+class GeneralSolver(StepwiseSolver):
     resolutions: dict[str, Resolution]  # of the timed compartments
 
     @property

@@ -263,8 +263,8 @@ class StageSolver(Solver):
             jnp.broadcast_to(jnp.exp(-hazard / 2), kept.shape)
             for hazard in (juvenile_hazard, adult_hazard)
         )
-        spared = at_most(at_least(juvenile_hazard - adult_hazard, -1), 1)
-        gain = 1.0 if self.aligned else 1 + early * spared
+        hazard_gap = at_most(at_least(juvenile_hazard - adult_hazard, -1), 1)
+        gain = 1.0 if self.aligned else 1 + early * hazard_gap
         adults = kept * adult_half**2 + recruits * (juvenile_half * adult_half * gain)
         survival = juvenile_noise * juvenile_half**2
 

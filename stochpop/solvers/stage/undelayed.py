@@ -14,7 +14,7 @@ from stochpop.solvers.acting import Moment
 from stochpop.solvers.base import Now, Readings
 from stochpop.solvers.stage.pair import Pair
 from stochpop.solvers.stepping import Paths, fastest_with_feedback, midway, non_negative
-from stochpop.solvers.walk import Walker
+from stochpop.solvers.stepwise import StepwiseSolver
 
 
 class _State(NamedTuple):
@@ -22,7 +22,7 @@ class _State(NamedTuple):
     records: Records
 
 
-class UndelayedSolver(Walker):
+class UndelayedSolver(StepwiseSolver):
     skips_stages: ClassVar[bool] = True
 
     @property

@@ -1,4 +1,4 @@
-"""One question about extinction, and the two ways of running it."""
+"""A problem of first passage, and the two ways of solving it."""
 
 import dataclasses
 import functools
@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from stochpop.analysis.groups import Groups, fold_groups
 from stochpop.analysis.problem import check_problem
+from stochpop.analysis.risk.first_passage import FirstPassage, Passage
 from stochpop.analysis.risk.minima import tally_minima
 from stochpop.analysis.risk.splitting import FEWEST_DRAWS, Split
-from stochpop.analysis.risk.watch import Fate, Watch
 from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, check_choice, held_warnings
@@ -19,7 +19,7 @@ from stochpop.core.grid import Grid
 from stochpop.core.names import Names
 from stochpop.core.precision import precision
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
-from stochpop.ensemble.doubts import warn_of_doubts
+from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.health import Health
 from stochpop.ensemble.parallel.chunks import Chunks
 from stochpop.ensemble.parallel.jobs import Job
@@ -41,11 +41,11 @@ _MOST_SAMPLES = 2**14  # of paired paths; more than that are pooled
 _PILOTS = 2
 # Shares of the run at which the risk is kept for quantiles, closer together early on.
 _FINE = np.linspace(0, 1, 1025) ** 2
-_FORESIGHT_WITHOUT_DELAY = 16
+_LOOKAHEAD_WITHOUT_DELAY = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Question:
+class RiskProblem:
     """The arguments of `extinction`."""
 
     model: Model
@@ -60,7 +60,7 @@ class Question:
     dtype: np.dtype
     progress: bool
 
-    def checked(self) -> "Question":
+    def checked(self) -> "RiskProblem":
         of = check_problem(
             self.model, self.of, (self.start, self.seed, self.threshold), "extinction"
         )
@@ -75,16 +75,16 @@ class Question:
 
     def counting(self) -> Job:
         """Direct simulation. Call inside `precision(self.dtype)`."""
-        solver, watch = self._set_up(self.dt)
+        solver, first_passage = self._set_up(self.dt)
         grid, duration = solver.grid, self.duration
         check_origin(self.start.time, self.times)
         # What a path does well below the threshold changes no risk.
         check = StepCheck(self.model, self.start, solver, self.times[-1], self.threshold / 2)
 
-        def condense(results: tuple[Fate, Health], paths: range) -> Tally:
-            fate, (health, overflowed) = results[0], results[1].without_overflows()
-            tally, lowest = health.tally(grid, paths), np.asarray(fate.lowest, float)
-            lasted = np.minimum(fate.touched.astype(float) * grid.dt, duration)
+        def condense(results: tuple[Passage, Health], paths: range) -> Tally:
+            passage, (health, overflowed) = results[0], results[1].without_overflows()
+            tally, lowest = health.tally(grid, paths), np.asarray(passage.lowest, float)
+            lasted = np.minimum(passage.touched.astype(float) * grid.dt, duration)
             lasted = np.where(lowest <= 0, lasted, duration)
             places = np.searchsorted(self.elapsed, lasted[lowest <= 0])
             return tally | tally_minima(lowest) | {
@@ -96,11 +96,13 @@ class Question:
 
         def finish(tally: Tally) -> Tally:
             # Underflow is no news here: it comes long after the threshold.
-            warn_of_doubts(tally, check, underflow=False)
+            warn_if_unreliable(tally, check, underflow=False)
             return tally
 
         chunks = Chunks.of(self.paths, None, solver.footprint)
-        return Job(watch, (solver, self.dtype.type(self.threshold)), chunks, condense, finish)
+        return Job(
+            first_passage, (solver, self.dtype.type(self.threshold)), chunks, condense, finish
+        )
 
     def replicates(self, elapsed: np.ndarray) -> Float[np.ndarray, "times replicates"]:
         """By splitting: independent estimates of the risk by these times since the start."""
@@ -112,14 +114,16 @@ class Question:
                 )
         groups = Groups.of(self.paths, _FEWEST_REPLICATES, _MOST_REPLICATES)
         with precision(self.dtype):
-            solver, watch = self._set_up(self.dt)
+            solver, first_passage = self._set_up(self.dt)
             if 0 < solver.grid.steps < FEWEST_DRAWS:
-                solver, watch = self._set_up(solver.grid.dt / -(-FEWEST_DRAWS // solver.grid.steps))
+                solver, first_passage = self._set_up(
+                    solver.grid.dt / -(-FEWEST_DRAWS // solver.grid.steps)
+                )
             grid = solver.grid
             # Nothing is touched after the end, so the last edge need not be exact.
             edges = np.where(elapsed < self.duration, elapsed / grid.dt, grid.steps + 1)
             inputs = (solver, self.dtype.type(self.threshold), edges.astype(self.dtype))
-            kernel = Split(watch, self._foresight(grid))
+            kernel = Split(first_passage, self._lookahead(grid))
 
             def keep(lost: np.ndarray, _: int) -> dict[str, np.ndarray]:
                 return {"lost": lost.astype(float).cumsum()}
@@ -139,7 +143,7 @@ class Question:
             return self.replicates(np.array([self.duration]))[0]
         samples = min(self.paths, _MOST_SAMPLES)
 
-        def condense(results: tuple[Fate, Health], paths: range) -> Tally:
+        def condense(results: tuple[Passage, Health], paths: range) -> Tally:
             results[1].without_overflows()[0].tally(job.inputs[0].grid, paths)  # for failures
             lost = paths.start + np.flatnonzero(results[0].lowest <= 0)
             return {"lost": Sum(np.bincount(lost % samples, minlength=samples))}
@@ -168,14 +172,14 @@ class Question:
         high, low = map(int, as_key(self.seed))
         return ((high + 0x5BD1E995) % 2**31 << 32) + low
 
-    def _set_up(self, dt: Step) -> tuple[Any, Watch]:
-        problem = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
-        return problem.solver, Watch(self.of, problem.schedule.fractions[-1])
+    def _set_up(self, dt: Step) -> tuple[Any, FirstPassage]:
+        prepared = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
+        return prepared.solver, FirstPassage(self.of, prepared.schedule.fractions[-1])
 
-    def _foresight(self, grid: Grid) -> int:
-        """The delay in steps, which is how long the structure can hide a population's fate."""
+    def _lookahead(self, grid: Grid) -> int:
+        """The delay in steps, which is how long the structure can hide a coming decline."""
         if not (description := describe(self.model)).has_state_beyond_total:
             return 0
         return min(
-            round(description.longest_delay / grid.dt) or _FORESIGHT_WITHOUT_DELAY, grid.steps
+            round(description.longest_delay / grid.dt) or _LOOKAHEAD_WITHOUT_DELAY, grid.steps
         )

@@ -1,7 +1,7 @@
-"""The slopes of a risk, from pairs of runs on the same random numbers.
+"""The sensitivities of a risk, from pairs of runs on the same random numbers.
 
-A path's fate is a step function of every parameter, so its pathwise gradient is 0. Differences
-work for all of them alike, the Poisson rate and the maturation time too.
+Whether a path is lost is a step function of every parameter, so its pathwise gradient is 0.
+Differences work for all of them alike, the Poisson rate and the maturation time too.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from stochpop.analysis.estimate import Estimate, around, mean_of
-from stochpop.analysis.risk.question import Question
+from stochpop.analysis.risk.problem import RiskProblem
 from stochpop.core.errors import InputError
 from stochpop.core.naming import Parameter, find_parameter, parameters_of, with_parameters
 from stochpop.core.parameters import PerPath
@@ -26,25 +26,25 @@ _FIRST_STEP_FROM_ZERO = 1e-6
 _MOST_TRIALS = 12
 
 
-def risk_slopes(question: Question, risk: float, names: Sequence[str]) -> pd.DataFrame:
+def risk_sensitivities(problem: RiskProblem, risk: float, names: Sequence[str]) -> pd.DataFrame:
     if not 0 < risk < 1:
         remedy = "use method='rare' or raise the threshold" if risk == 0 else "end sooner"
         raise InputError(f"the estimated risk is {risk:g}, so no slope can be seen; {remedy}.")
-    question = dataclasses.replace(question, progress=False)
-    tree = {"model": question.model, "start": question.start}
+    problem = dataclasses.replace(problem, progress=False)
+    tree = {"model": problem.model, "start": problem.start}
     if names:
         chosen = {name: find_parameter(tree, name) for name in names}
     else:
         chosen = {
             name: each._replace(parts=("model", *each.parts))
-            for name, each in parameters_of(question.model).items()
+            for name, each in parameters_of(problem.model).items()
             if _is_listed(each.value) or _is_number(each.value)
         }
 
     rows = {}
     for name, parameter in chosen.items():
-        value, moved = _mover(question, name, parameter)
-        slope = _slope(question, risk, value, moved)
+        value, moved = _mover(problem, name, parameter)
+        slope = _slope(problem, risk, value, moved)
         rows[name] = {
             "value": value,
             "slope": slope.value,
@@ -67,9 +67,9 @@ def _is_listed(value: Any) -> bool:
 
 
 def _mover(
-    question: Question, name: str, parameter: Parameter
-) -> tuple[float, Callable[[float], Question]]:
-    """A parameter's value, and the question with that value moved by some amount."""
+    problem: RiskProblem, name: str, parameter: Parameter
+) -> tuple[float, Callable[[float], RiskProblem]]:
+    """A parameter's value, and the problem with that value moved by some amount."""
     listed = _is_listed(parameter.value)
     values = parameter.value.source if listed else parameter.value
     if not (_is_number(values) or isinstance(values, np.ndarray)):
@@ -78,21 +78,21 @@ def _mover(
         )
     value = float(np.mean(values))
 
-    def moved(change: float) -> Question:
+    def moved(change: float) -> RiskProblem:
         new = np.asarray(values) * (1 + change / value) if value else np.asarray(values) + change
-        tree = {"model": question.model, "start": question.start}
+        tree = {"model": problem.model, "start": problem.start}
         changes = {".".join(parameter.parts): PerPath(new) if listed else new}
-        return dataclasses.replace(question, **with_parameters(tree, changes))
+        return dataclasses.replace(problem, **with_parameters(tree, changes))
 
     return value, moved
 
 
 def _slope(
-    question: Question, risk: float, value: float, moved: Callable[[float], Question]
+    problem: RiskProblem, risk: float, value: float, moved: Callable[[float], RiskProblem]
 ) -> Estimate:
     @functools.cache
     def run(change: float, pilot: bool) -> np.ndarray:
-        seed = question.pilot_seed if pilot else question.seed
+        seed = problem.pilot_seed if pilot else problem.seed
         return dataclasses.replace(moved(change), seed=seed).final_risks()
 
     def difference(step: float, pilot: bool) -> np.ndarray:
@@ -105,7 +105,7 @@ def _slope(
         return math.copysign(1, side) * ends
 
     # A step that moves the log-odds by 0.3 has a bias near 1.5%. It shrinks as the error does.
-    events = question.paths * min(risk, 1 - risk) if question.method == "direct" else 0
+    events = problem.paths * min(risk, 1 - risk) if problem.method == "direct" else 0
     aim = 0.3 * (max(events, 2000) / 2000) ** -0.25 if events else 0.5
     step = _WIDEST_SHARE * abs(value) or _FIRST_STEP_FROM_ZERO
     widest = step if value else 1.0
@@ -117,10 +117,10 @@ def _slope(
 
     changes = difference(step, False) / step
     slope = mean_of(changes)
-    if question.method == "rare":
+    if problem.method == "rare":
         return slope
-    # One more path might have changed its fate either way, so an error is never 0.
-    error = math.sqrt(slope.error**2 + 2 / (2 * step * question.paths) ** 2)
+    # One more path might have changed its outcome either way, so an error is never 0.
+    error = math.sqrt(slope.error**2 + 2 / (2 * step * problem.paths) ** 2)
     return around(slope.value, error, len(changes) - 1)
 
 

@@ -8,7 +8,7 @@ from stochpop.ensemble.parallel.tallies import Tally
 _LARGEST_OPEN_SHARE = 0.01
 
 
-def warn_of_doubts(tally: Tally, check: StepCheck, underflow: bool = True) -> None:
+def warn_if_unreliable(tally: Tally, check: StepCheck, underflow: bool = True) -> None:
     """From a tally that holds that of a `Health`."""
     paths, lost, _ = tally["doubtful"].value
     (fastest_rate, open_share), grid = tally["strain"].greatest, check.grid

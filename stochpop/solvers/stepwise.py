@@ -21,7 +21,7 @@ from stochpop.solvers.block import Block, take_steps
 _SOME = 0.5  # of a step, taken in place of none so that a result that is not used is finite
 
 
-class Walk(NamedTuple):
+class BlockTrace(NamedTuple):
     """The trace of a block."""
 
     block: Block
@@ -29,7 +29,7 @@ class Walk(NamedTuple):
     extra: PyTree = None  # for `_state_at`
 
 
-class Walker(Acting):
+class StepwiseSolver(Acting):
     """A subclass gives part of a step, and what is read from one state."""
 
     @abc.abstractmethod
@@ -55,7 +55,7 @@ class Walker(Acting):
     def _closed(self, within: Population) -> Population:
         return within
 
-    def _state_at(self, trace: Walk, node: PyTree, offset: ArrayLike) -> Population:
+    def _state_at(self, trace: BlockTrace, node: PyTree, offset: ArrayLike) -> Population:
         """For a solver whose blocks keep their nodes in another form."""
         return node
 
@@ -66,7 +66,7 @@ class Walker(Acting):
 
     def _advance(
         self, population: Population, stream: Stream, first: Array, steps: int, stride: int
-    ) -> tuple[Population, Walk]:
+    ) -> tuple[Population, BlockTrace]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
 
         def forward(population: Population, step: Array) -> tuple[Population, Array]:
@@ -87,9 +87,9 @@ class Walker(Acting):
             return population, self._sizes(population)["total"]
 
         last, nodes, totals = take_steps(forward, population, first + jnp.arange(steps), stride)
-        return last, Walk(Block(population, nodes, stream, first, stride), totals)
+        return last, BlockTrace(Block(population, nodes, stream, first, stride), totals)
 
-    def _read(self, steps: Walk, offsets: Array, fractions: Array | None) -> Readings:
+    def _read(self, steps: BlockTrace, offsets: Array, fractions: Array | None) -> Readings:
         block = steps.block
 
         def read_one(
@@ -112,7 +112,7 @@ class Walker(Acting):
         axes = (0, 0, 0, each_array(shocks, lambda _: 0, streams=None))
         return jax.vmap(read_one, axes)(block.nodes_at(offsets), offsets, fractions, shocks)
 
-    def _witness(self, steps: Walk) -> Array:
+    def _witness(self, steps: BlockTrace) -> Array:
         return steps.totals
 
     def _hand_on(
