@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from stochpop.core.printing import plain, with_error
+from stochpop.core.types import Json
 from stochpop.ensemble.parallel.tallies import Moments
 from stochpop.ensemble.quantities import Variables
 
@@ -36,7 +36,7 @@ class Estimate:
         value = with_error(self.value, self.error) if known else plain(self.value, 4)
         return f"{value} (95%: {plain(self.lower, 4)} to {plain(self.upper, 4)})"
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Json]:
         return dataclasses.asdict(self)
 
 
@@ -46,7 +46,7 @@ def around(value: float, error: float, freedom: float) -> Estimate:
     return Estimate(*map(float, (value, error, value - reach, value + reach)))
 
 
-def mean_of(samples: Any) -> Estimate:
+def mean_of(samples: np.ndarray | Moments) -> Estimate:
     """The mean of independent samples, or of the `Moments` of them."""
     moments = samples if isinstance(samples, Moments) else Moments.of(np.asarray(samples, float))
     return around(moments.mean, moments.deviation / math.sqrt(moments.count), moments.count - 1)
@@ -61,7 +61,7 @@ def variables_of(estimates: Mapping[str, Estimate | None]) -> Variables:
     }
 
 
-def binomial_band(events: Any, trials: int) -> tuple[np.ndarray, np.ndarray]:
+def binomial_band(events: np.ndarray | int, trials: int) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's interval, which holds at 0 and 1 events too."""
     if trials <= _MOST_TABULATED:
         lower, upper = _every_band(trials)

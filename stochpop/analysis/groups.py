@@ -8,15 +8,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
+from stochpop.core.types import AnyArray
 from stochpop.ensemble.parallel.chunks import Chunks, side_by_side
-from stochpop.ensemble.parallel.mapping import Kernel, fold_paths
+from stochpop.ensemble.parallel.mapping import Kernel, Key, fold_paths
 from stochpop.ensemble.parallel.tallies import Sum, Tally, merge
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, SolverChoice
@@ -49,7 +50,7 @@ class _AsOnePath:
     size: int
 
     def __call__(self, inputs: PyTree, stream: Stream) -> PyTree:
-        def run(group: Array) -> PyTree:
+        def run(group: AnyArray) -> PyTree:
             paths = group * np.uint32(self.size) + jnp.arange(self.size, dtype=jnp.uint32)
             return self.kernel(inputs, Stream(stream.key, paths, stream.purpose))
 
@@ -60,8 +61,8 @@ class _AsOnePath:
 
 def fold_groups(
     kernel: Kernel,
-    inputs: tuple[Solver | SolverChoice, *tuple[Any, ...]],
-    key: Any,
+    inputs: tuple[Solver | SolverChoice, *tuple[PyTree, ...]],
+    key: Key,
     groups: Groups,
     keep: Callable[[PyTree, int], dict[str, np.ndarray]],
     progress: bool,

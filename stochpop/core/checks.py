@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import is_traced, known
+from stochpop.core.types import Given, Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Range:
     closed: bool = False
     high: float = math.inf
 
-    def check(self, name: str, values: Any) -> None:
+    def check(self, name: str, values: Numbers) -> None:
         values = np.asarray(values, float)
         inside = np.isfinite(values) & (values >= self.low if self.closed else values > self.low)
         inside &= values <= self.high
@@ -34,7 +36,7 @@ class Limit(NamedTuple):
     """A value that must lie in a range, to be checked as soon as it is known."""
 
     name: str
-    value: Any
+    value: Given
     allowed: Range
 
 
@@ -46,11 +48,13 @@ PROBABILITY = Range("give a probability between 0 and 1", 0, high=1 - 1e-15)
 JUMP = Range("give a finite relative change above -1, such as -0.6 to kill 60%", -1)
 
 
-def as_numbers(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...] = (0,)) -> Any:
+def as_numbers(
+    name: str, value: Given, allowed: Range, dimensions: tuple[int, ...] = (0,)
+) -> Numbers:
     """`value` in float64, or as it is if traced, after checking what can be checked."""
     wanted = "one number" if dimensions == (0,) else "a list or array of numbers"
     if is_traced(value):
-        array: Any = jnp.asarray(value)
+        array: Numbers = jnp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -69,7 +73,9 @@ def as_numbers(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...
     return array[()] if array.ndim == 0 else array
 
 
-def as_fixed(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...] = (0,)) -> Any:
+def as_fixed(
+    name: str, value: object, allowed: Range, dimensions: tuple[int, ...] = (0,)
+) -> Numbers:
     """Like `as_numbers`, for values that shape the computation and so cannot be traced."""
     if is_traced(value):
         raise InputError(
@@ -80,7 +86,7 @@ def as_fixed(name: str, value: Any, allowed: Range, dimensions: tuple[int, ...] 
     return float(array) if array.ndim == 0 else array
 
 
-def as_increasing(name: str, values: Any, allowed: Range = FINITE) -> Float[np.ndarray, " n"]:
+def as_increasing(name: str, values: object, allowed: Range = FINITE) -> Float[np.ndarray, " n"]:
     array = np.atleast_1d(as_fixed(name, values, allowed, (0, 1)))
     backwards = np.flatnonzero(np.diff(array) <= 0)
     if backwards.size:
@@ -92,7 +98,7 @@ def as_increasing(name: str, values: Any, allowed: Range = FINITE) -> Float[np.n
     return array
 
 
-def as_whole(name: str, value: Any, low: int, high: int) -> int:
+def as_whole(name: str, value: Given, low: int, high: int) -> int:
     if getattr(value, "ndim", None) == 0 and not is_traced(value):
         value = value.item()
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
@@ -103,31 +109,33 @@ def as_whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def check_limits(limits: list[Limit], values: list[Any]) -> None:
+def check_limits(limits: list[Limit], values: list[Numbers]) -> None:
     """With the values that were computed for them."""
     for limit, value in zip(limits, values, strict=True):
         limit.allowed.check(limit.name, value)
 
 
-def check_format(version: Any, newest: int) -> None:
+def check_format(version: object, newest: int) -> None:
     if as_whole("format", version, 1, 2**31) > newest:
         raise InputError(
             f"format = {version} is newer than the {newest} that this stochpop reads; upgrade it."
         )
 
 
-def check_length(name: str, values: Any, length: int, per: str) -> None:
+def check_length(name: str, values: Given, length: int, per: str) -> None:
     if np.shape(values)[-1] != length:
         raise InputError(
             f"{name} has {np.shape(values)[-1]} values, not {length}; give one for each {per}."
         )
 
 
-def check_kind(name: str, value: Any, kinds: Any, example: str) -> None:
+def check_kind(
+    name: str, value: object, kinds: type | tuple[type, ...] | UnionType, example: str
+) -> None:
     if not isinstance(value, kinds):
         raise InputError(f"{name} = {_short(value)} is not valid; give {example}.")
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."

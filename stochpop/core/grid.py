@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.checks import as_increasing
 from stochpop.core.errors import InputError
+from stochpop.core.types import NumbersLike
 
 _MOST_STEPS = 10**9
 # Of a fraction of a step. Later digits are rounding, and would compile again for each start.
@@ -81,7 +82,7 @@ def places_of(times: Float[np.ndarray, " times"], grid: Grid) -> tuple[np.ndarra
     return steps, fractions.round(_DIGITS)
 
 
-def lay_out(start: float, times: ArrayLike, dt: float, dtype: np.dtype) -> tuple[Grid, Schedule]:
+def lay_out(start: float, times: NumbersLike, dt: float, dtype: np.dtype) -> tuple[Grid, Schedule]:
     values = as_increasing("times", times)
     position = _positions_of(values, start, dt, getattr(times, "dtype", None) == np.float32)
     if position[0] < 0:

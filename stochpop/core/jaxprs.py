@@ -1,7 +1,7 @@
 """Reading and rewriting traced programs, which rests on what JAX may change in any release."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax
 import jax.extend.core
@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from stochpop.core.types import Numbers
+
 if TYPE_CHECKING:
+    from jax.core import ShapedArray
+    from jax.extend.core import ClosedJaxpr as ClosedJaxpr
     from jax.extend.core import Jaxpr as Jaxpr
     from jax.extend.core import JaxprEqn as Equation
     from jax.extend.core import Literal, Var
 else:  # so that a name which JAX has dropped fails where it is used, and can be done without
-    Jaxpr = Equation = Literal = Var = object
+    ClosedJaxpr = Jaxpr = Equation = Literal = ShapedArray = Var = object
 
 Atom: TypeAlias = "Var | Literal"
 Value = TypeVar("Value")
@@ -22,8 +26,13 @@ Value = TypeVar("Value")
 UNREADABLE = (AttributeError, ImportError, LookupError, NotImplementedError, TypeError, ValueError)
 
 
-def is_literal(atom: Atom) -> bool:
+def is_literal(atom: Atom) -> TypeGuard[Literal]:
     return isinstance(atom, jax.extend.core.Literal)
+
+
+def type_of(atom: Atom) -> ShapedArray:
+    """Its shape and dtype, which all values in a rate have."""
+    return cast(ShapedArray, atom.aval)
 
 
 def called_by(equation: Equation) -> tuple[Jaxpr, list[Array]] | None:
@@ -38,10 +47,10 @@ def follow(
     jaxpr: Jaxpr, inputs: list[Value], apply: Callable[[Equation, list[Value]], list[Value]]
 ) -> list[Value]:
     """Evaluate a program with another rule for its equations. Its constants come first."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    values: dict[Atom, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Atom) -> Value:
-        return atom.val if is_literal(atom) else values[atom]  # type: ignore[index, union-attr]
+        return atom.val if is_literal(atom) else values[atom]
 
     for equation in jaxpr.eqns:
         results = apply(equation, list(map(read, equation.invars)))
@@ -56,13 +65,14 @@ def with_numbers_as_inputs(
 
     Programs that differ only in their numbers then share a compilation.
     """
-    variables, numbers = list(jaxpr.constvars), list(constants)
+    variables = list(jaxpr.constvars)
+    numbers: list[Numbers] = list(constants)
 
     def hoist(atom: Atom) -> Atom:
-        kind = atom.aval
-        if not (is_literal(atom) and jnp.issubdtype(kind.dtype, jnp.floating)):  # type: ignore[attr-defined]
+        kind = type_of(atom)
+        if not (is_literal(atom) and jnp.issubdtype(kind.dtype, jnp.floating)):
             return atom
-        numbers.append(np.asarray(atom.val, kind.dtype))  # type: ignore[arg-type, attr-defined, union-attr]
+        numbers.append(np.asarray(atom.val, kind.dtype))
         variables.append(jax.extend.core.Var(kind))
         return variables[-1]
 
@@ -79,7 +89,7 @@ def with_outputs(jaxpr: Jaxpr, outputs: Sequence[Atom]) -> Jaxpr:
 
 def evaluate_equation(jaxpr: Jaxpr, equation: Equation, operands: Sequence[object]) -> list[Array]:
     inputs = [jax.extend.core.Var(atom.aval) for atom in equation.invars]
-    alone = _rebuild(jaxpr, inputs, equation.outvars, [equation.replace(invars=inputs)])
+    alone = _rebuild(jaxpr, inputs, equation.outvars, [equation.replace(invars=[*inputs])])
     return jax.core.eval_jaxpr(alone, [], *operands)
 
 
@@ -87,7 +97,7 @@ def inner_constants(jaxpr: Jaxpr) -> Iterator[bytes]:
     """Arrays captured by nested functions, which the printed program leaves out."""
     for equation in jaxpr.eqns:
         for atom in filter(is_literal, equation.invars):
-            yield np.asarray(atom.val).tobytes()  # type: ignore[union-attr]
+            yield np.asarray(atom.val).tobytes()
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
                 yield from (np.asarray(array).tobytes() for array in getattr(inner, "consts", ()))

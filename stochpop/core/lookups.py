@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stochpop.core.jaxprs import Equation, Jaxpr, called_by, evaluate_equation, follow
+from stochpop.core.jaxprs import Equation, Jaxpr, called_by, evaluate_equation, follow, type_of
 from stochpop.core.tracing import known
 
 _LOOKUPS = ("dynamic_slice", "gather")
@@ -60,7 +60,7 @@ def unsorted_tables(jaxpr: Jaxpr, inputs: Sequence[Array | None]) -> list[np.nda
                 for each in _equations(called_by(equation)[0], ())  # type: ignore[index]
             )
             if not periodic and (values := known(table)) is not None:
-                found.extend([values] * bool((~(np.diff(values) >= 0)).any()))
+                found.extend([np.asarray(values)] * bool((~(np.diff(values) >= 0)).any()))
         if name not in _SAFE and (inner := called_by(equation)) is not None:
             return follow(inner[0], [*inner[1], *operands], apply)
         if any(each is None for each in operands):
@@ -82,7 +82,7 @@ def _equations(jaxpr: Jaxpr, closed: tuple[str, ...] = _SAFE) -> Iterator[Equati
 
 def _is_sign_test(equation: Equation) -> bool:
     left, right = equation.invars
-    return jnp.issubdtype(left.aval.dtype, jnp.integer) and getattr(right, "val", None) == 0
+    return jnp.issubdtype(type_of(left).dtype, jnp.integer) and getattr(right, "val", None) == 0
 
 
 def _is_stray(equation: Equation, operands: list[Array]) -> Array | None:

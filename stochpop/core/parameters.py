@@ -13,12 +13,15 @@ from jaxtyping import Array, ArrayLike
 from stochpop.core.checks import FINITE, Range, as_fixed, as_increasing, as_numbers, check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import arrays_for, known
+from stochpop.core.types import Given, Numbers
 
 # Anything a user may give for one number: its kind is checked when the module is built.
-Number: TypeAlias = Any
-NumberOrFunction: TypeAlias = Any
+Number: TypeAlias = Given
+NumberOrFunction: TypeAlias = Given
 # The declaration of a module's field, which stands where a value of the field's type would.
 Field: TypeAlias = Any
+
+NAMED = {"named": True}  # the metadata of `named_parts`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,9 +32,17 @@ class Declaration:
     random: bool = False  # whether a distribution may stand in for the number
 
 
-def parameter(allowed: Range, *, default: Any = dataclasses.MISSING, **declared: Any) -> Any:
+def parameter(
+    allowed: Range,
+    *,
+    default: object = dataclasses.MISSING,
+    arguments: tuple[str, ...] = (),
+    dimensions: tuple[int, ...] = (0,),
+    random: bool = False,
+) -> Field:
     """A field of a `Checked` module."""
-    return eqx.field(default=default, metadata={"declared": Declaration(allowed, **declared)})
+    declared = Declaration(allowed, arguments, dimensions, random)
+    return eqx.field(default=default, metadata={"declared": declared})
 
 
 def fixed_number(name: str, allowed: Range, **options: object) -> Field:
@@ -50,10 +61,10 @@ def optional_number(name: str, allowed: Range) -> Field:
 
 def named_parts(**options: Field) -> Field:
     """A field of parts that the user has named. Their parameters' names begin with those names."""
-    return eqx.field(metadata={"named": True}, **options)
+    return eqx.field(metadata=NAMED, **options)
 
 
-def fixed_series(name: str, allowed: Range = FINITE) -> Any:
+def fixed_series(name: str, allowed: Range = FINITE) -> Field:
     """Likewise, a field of increasing numbers."""
     return eqx.field(
         static=True, converter=lambda values: tuple(as_increasing(name, values, allowed).tolist())
@@ -108,7 +119,7 @@ class PerPath(Checked):
             Lists of one length thus keep the correlation of a joint sample.
     """
 
-    source: Any = parameter(FINITE, dimensions=(1,), random=True)
+    source: Given = parameter(FINITE, dimensions=(1,), random=True)
     _label: str = eqx.field(static=True, default="", init=False)  # names its random stream
 
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -144,7 +155,7 @@ class Rate(eqx.Module):
         declared = Declaration(dimensions=(0, 1))
         self.parameters = {k: convert(k, value, declared) for k, value in parameters.items()}
 
-    def __call__(self, *arguments: Any) -> ArrayLike:
+    def __call__(self, *arguments: object) -> ArrayLike:
         return self.function(*arguments, **self.parameters)
 
     def __repr__(self) -> str:
@@ -152,7 +163,7 @@ class Rate(eqx.Module):
         return f"Rate({getattr(self.function, '__name__', 'function')}{values})"
 
 
-def convert(name: str, value: Any, declared: Declaration) -> Any:
+def convert(name: str, value: Given, declared: Declaration) -> NumberOrFunction:
     """What a module stores for a value given by the user."""
     if isinstance(value, Distribution) and not declared.random:
         raise InputError(
@@ -180,14 +191,14 @@ def convert_entries(
     return {key: convert(f"{name}.{key}", it, declared) for key, it in entries.items()} or None
 
 
-def extremes(value: Any) -> Any:
+def extremes(value: Number) -> Numbers:
     """A number or an array as it is; for a random value, its least and its greatest."""
     if isinstance(value, (Distribution, PerPath)):
         return arrays_for(value).asarray(value._support())
     return np.float64(value) if isinstance(value, float) else value
 
 
-def check_signature(name: str, rate: Any, arguments: tuple[str, ...]) -> None:
+def check_signature(name: str, rate: NumberOrFunction, arguments: tuple[str, ...]) -> None:
     function, named = (rate.function, rate.parameters) if isinstance(rate, Rate) else (rate, {})
     try:
         signature = inspect.signature(function)
@@ -202,7 +213,7 @@ def check_signature(name: str, rate: Any, arguments: tuple[str, ...]) -> None:
         ) from None
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     if isinstance(value, dict):
         return f"{{{', '.join(f'{key!r}: {show(item)}' for key, item in value.items())}}}"
     if isinstance(value, tuple) and all(isinstance(item, float) for item in value):

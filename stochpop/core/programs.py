@@ -7,17 +7,24 @@ would compile again, and an old one whose global had changed would silently give
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Mapping
-from typing import Any, ClassVar, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from stochpop.core.errors import InputError, suggest
-from stochpop.core.jaxprs import UNREADABLE, Jaxpr, inner_constants, with_numbers_as_inputs
+from stochpop.core.jaxprs import (
+    UNREADABLE,
+    ClosedJaxpr,
+    Jaxpr,
+    inner_constants,
+    type_of,
+    with_numbers_as_inputs,
+)
 from stochpop.core.lookups import unsorted_tables
 from stochpop.core.parameters import Checked, Declaration, Distribution, PerPath, Rate, show
 from stochpop.core.purity import refuse_impure, refusing_draws
@@ -40,7 +47,7 @@ class Now:
         self._values = values
         self._read: set[str] = set()
 
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+    def __array__(self, *_: object, **__: object) -> NoReturn:
         raise InputError(
             "`now` was used as a number, perhaps as an age; read now.time or now.total from it, "
             "and use a law of age only in an AgeModel."
@@ -89,7 +96,7 @@ class Program(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of what it returns for single numbers."""
-        return np.shape(self.code.jaxpr.outvars[0].aval)
+        return type_of(self.code.jaxpr.outvars[0]).shape
 
     def __call__(self, now: Mapping[str, Array]) -> Array:
         def evaluate(*inputs: Array) -> Array:
@@ -105,7 +112,9 @@ def read_by(tree: PyTree) -> set[str]:
     return {name for each in rates if isinstance(each, Program) for name in each.reads}
 
 
-def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -> Array:
+def broadcast_call(
+    function: Callable[..., Array], inputs: list[Array], ranks: tuple[int, ...]
+) -> Array:
     """Map over extra leading axes, so that each part is computed only where it varies."""
     extra = [jnp.ndim(value) - rank for value, rank in zip(inputs, ranks, strict=True)]
     if not any(extra):
@@ -122,7 +131,7 @@ def broadcast_call(function: Any, inputs: list[Array], ranks: tuple[int, ...]) -
     return jax.vmap(lambda *inner: broadcast_call(function, list(inner), ranks), axes)(*inputs)
 
 
-def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree:
+def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: np.dtype) -> PyTree:
     """Turn every rate in the tree into a `Program` or a `Constant` of these `now` quantities."""
 
     def visit(place: tuple[object, ...], node: PyTree) -> PyTree:
@@ -152,7 +161,7 @@ def trace_rates(tree: PyTree, quantities: tuple[str, ...], dtype: Any) -> PyTree
 
 
 def _trace(
-    name: str, rate: Any, declared: Declaration, quantities: tuple[str, ...], dtype: Any
+    name: str, rate: PyTree, declared: Declaration, quantities: tuple[str, ...], dtype: np.dtype
 ) -> Program:
     rate = jax.tree.map(lambda leaf: in_type(leaf, dtype), rate)
     leaves, structure = jax.tree.flatten(rate, is_leaf=lambda node: isinstance(node, PerPath))
@@ -220,7 +229,7 @@ def _trace(
 
 
 def _code_of(
-    closed: Any, inputs: list[Array], kept: list[int], ranks: tuple[int, ...]
+    closed: ClosedJaxpr, inputs: Sequence[ArrayLike], kept: list[int], ranks: tuple[int, ...]
 ) -> tuple[_Code, list[Array]]:
     """The program as a function of its constants and the `kept` inputs, and those constants."""
     try:
@@ -242,7 +251,10 @@ def _code_of(
 def _same_numbers(first: list[Array], second: list[Array]) -> bool:
     real = ([each for each in both if eqx.is_inexact_array(each)] for both in (first, second))
     pairs = itertools.zip_longest(*(map(known, each) for each in real), fillvalue=np.zeros(0))
-    return all(one is None or np.array_equal(one, other, equal_nan=True) for one, other in pairs)
+    return all(
+        one is None or (other is not None and np.array_equal(one, other, equal_nan=True))
+        for one, other in pairs
+    )
 
 
 def _check_tables(name: str, jaxpr: Jaxpr, inputs: list[Array | None]) -> None:

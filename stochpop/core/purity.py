@@ -21,7 +21,8 @@ def refusing_draws(name: str, function: Callable[..., object]) -> Iterator[None]
     This sees a draw even if two calls happen to give the same value.
     """
     own = [each for each in _referred_to(function) if isinstance(each, _GENERATORS)]
-    generators = [np.random.get_bit_generator(), random, *own]
+    shared = np.random.get_bit_generator()  # type: ignore[attr-defined]  # public, but not in the stubs
+    generators = [shared, random, *own]
     before = list(map(_state_of, generators))
     yield
     if list(map(_state_of, generators)) != before:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -51,7 +51,7 @@ def in_type(leaf: PyTree, dtype: np.dtype) -> PyTree:
         return np.asarray(leaf, dtype)
 
 
-def replace(module: Tree, **fields: Any) -> Tree:
+def replace(module: Tree, **fields: object) -> Tree:
     """A copy of a module with other fields, which are not converted or checked again."""
     # Not copy.copy: Equinox would take the copy to be under construction, and keep it for ever.
     copy = object.__new__(type(module))
@@ -59,7 +59,7 @@ def replace(module: Tree, **fields: Any) -> Tree:
     return copy
 
 
-def audited(result: Tree, audit: Callable[[Any], None], evidence: PyTree) -> Tree:
+def audited(result: Tree, audit: Callable[[PyTree], None], evidence: PyTree) -> Tree:
     """Return `result` if `audit(evidence)` does not raise.
 
     Traced evidence is audited on the host when it is computed. Under `vmap` it then has extra

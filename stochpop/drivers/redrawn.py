@@ -19,7 +19,7 @@ class Redrawn(Periodic):
             calendar years they begin at New Year.
     """
 
-    distribution: Distribution
+    distribution: Distribution  # type: ignore[misc]  # mypy takes an AbstractVar for a field
     every: float = fixed_number("every", POSITIVE, default=1.0)
 
     def __check_init__(self) -> None:

@@ -1,6 +1,6 @@
 """Whole years of a record, in a random order."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from stochpop.core.parameters import fixed_number
 from stochpop.core.tracing import replace
 from stochpop.drivers.base import Course
 from stochpop.drivers.periodic import Periodic
-from stochpop.drivers.series import Series
+from stochpop.drivers.series import Series, Table
 
 
 class Resampled(Periodic):
@@ -27,7 +27,7 @@ class Resampled(Periodic):
         every: The length of a period, such as 365.25 for years of days.
     """
 
-    series: Series
+    series: Series  # type: ignore[misc]  # mypy takes an AbstractVar for a field
     every: float = fixed_number("every", POSITIVE, default=365.0)
 
     def __check_init__(self) -> None:
@@ -54,11 +54,10 @@ class Resampled(Periodic):
         return replace(super()._for_run(name, grid), series=prepared)
 
     def _value(self, course: Course, grid: Grid, step: Array, fraction: ArrayLike) -> Array:
-        table, periods = self.series  # type: ignore[misc]
-        begins = (self._state(course, grid, step, fraction) % periods).astype(
-            grid.dtype
-        ) * self.every  # type: ignore[has-type]
+        table, periods = cast(tuple[Table, Array], self.series)  # as `_for_run` left it
+        period = self._state(course, grid, step, fraction) % periods
+        begins = period.astype(grid.dtype) * self.every
         # Late in a long record a time has fewer digits, and must not be rounded into the next year.
         inside = 2 * jnp.finfo(grid.dtype).eps * (begins + self.every)
         within = jnp.minimum(self._place(grid, step, fraction)[1], self.every - inside)
-        return table.at(begins + within)  # type: ignore[has-type]
+        return table.at(begins + within)

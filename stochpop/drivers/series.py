@@ -1,7 +1,7 @@
 """A recorded series, such as daily temperatures."""
 
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from stochpop.core.errors import InputError, check_choice
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import fixed_series, parameter, show
 from stochpop.core.tracing import replace
+from stochpop.core.types import AnyArray
 from stochpop.drivers.base import Course, Driver, elapsed
 
 _SLACK = 1e-6  # of a step, by which rounding may take a run past the record
@@ -22,7 +23,7 @@ _SLACK = 1e-6  # of a step, by which rounding may take a run past the record
 class Table(eqx.Module):
     """A series as a solver reads it, with its times counted from some origin."""
 
-    times: Float[Array, " points"]
+    times: Float[AnyArray, " points"]
     values: Float[Array, " points"]
     is_even: bool = eqx.field(static=True)
     in_steps: bool = eqx.field(static=True)
@@ -78,7 +79,7 @@ class Series(Driver):
 
     def _at(self, times: ArrayLike) -> np.ndarray:
         if self.between == "linear":
-            return np.interp(times, self.times, self.values)  # type: ignore[arg-type]
+            return np.interp(np.asarray(times), self.times, self.values)
         return np.asarray(self.values)[(np.searchsorted(self.times, times, "right") - 1).clip(0)]
 
     def _for_run(self, name: str, grid: Grid) -> Self:
@@ -94,10 +95,10 @@ class Series(Driver):
     def _table(self, origin: float) -> Table:
         times = np.array(self.times) - origin
         is_even = (
-            np.abs(times - np.linspace(*times[[0, -1]], len(times))) < np.diff(times).min() / 4
+            np.abs(times - np.linspace(times[0], times[-1], len(times))) < np.diff(times).min() / 4
         )
-        return Table(times, self.values, bool(is_even.all()), self.between == "steps")  # type: ignore[arg-type]
+        return Table(times, self.values, bool(is_even.all()), self.between == "steps")
 
     def _value(self, course: Course, grid: Grid, step: Array, fraction: ArrayLike) -> Array:
-        table: Table = self.values  # type: ignore[assignment]
+        table = cast(Table, self.values)  # as `_for_run` left it
         return table.at(elapsed(grid, step, fraction, table.in_steps))

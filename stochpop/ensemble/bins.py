@@ -6,7 +6,7 @@ paths in it. So a bin is narrow both in value and in its share of the paths. Bef
 bin for 0 and one for what lies below the range, and after them one for what lies above it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +21,9 @@ _PLACE_BITS = 16  # of the place within a run, which must not overflow when time
 
 
 class Bins(NamedTuple):
-    first: Int[Any, "cells 1"]  # the bits at which the runs begin
-    shift: Int[Any, "cells 1"]  # each run is 2 ** shift long
-    starts: Int[Any, "cells runs+1"]  # the first bin of each run
+    first: Int[np.ndarray, "cells 1"]  # the bits at which the runs begin
+    shift: Int[np.ndarray, "cells 1"]  # each run is 2 ** shift long
+    starts: Int[np.ndarray, "cells runs+1"]  # the first bin of each run
 
     @staticmethod
     def over(positive: Extremes) -> "Bins":

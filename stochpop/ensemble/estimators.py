@@ -1,12 +1,12 @@
 """Means, variances and quantiles over paths, each with its Monte Carlo standard error."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from stochpop.core.checks import PROBABILITY, as_fixed
+from stochpop.core.types import AnyArray, NumbersLike
 from stochpop.ensemble.parallel.tallies import Moments
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
@@ -18,7 +18,7 @@ Columns = dict[str, Float[np.ndarray, " cells"]]
 Ranked = Callable[[Int[np.ndarray, " ranks"]], tuple[Float[np.ndarray, "cells ranks"], ...]]
 
 
-def with_levels(quantiles: Any) -> dict[str, float]:
+def with_levels(quantiles: NumbersLike | None) -> dict[str, float]:
     """The usual quantiles and these, by name: 0.1 is q10 and 0.001 is q001."""
     if quantiles is None:
         return QUANTILES
@@ -70,7 +70,7 @@ def estimate_sorted(
 
 
 def estimate_exactly(
-    arrays: Mapping[str, Float[Any, "paths times ..."]], quantiles: Mapping[str, float]
+    arrays: Mapping[str, Float[AnyArray, "paths times ..."]], quantiles: Mapping[str, float]
 ) -> Columns:
     """The cells are those of each array in turn."""
 

@@ -1,6 +1,6 @@
 """Watching paths for overflow, underflow and too long a step, and reporting what was seen."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class Health(NamedTuple):
         time = arrays.minimum(grid.start + grid.dt * self.failed_at.astype(grid.dtype), grid.end)
         return arrays.where(self.failed_at <= grid.steps, time, np.inf)
 
-    def tally(self, grid: Grid, batch: Any = None) -> Tally:
+    def tally(self, grid: Grid, batch: range | None = None) -> Tally:
         """Raise for failed paths, and count doubtful ones. The arrays must be NumPy's.
 
         `batch` has the numbers of the paths, if they may be only some of a run.
@@ -106,9 +106,9 @@ class Health(NamedTuple):
         return self._replace(
             failed_at=np.where(overflowed, _NEVER, self.failed_at),  # type: ignore[arg-type]
             fastest_rate=np.where(overflowed & np.isinf(self.fastest_rate), 0, self.fastest_rate),  # type: ignore[arg-type]
-        ), np.count_nonzero(overflowed)
+        ), int(np.count_nonzero(overflowed))
 
-    def _refuse(self, grid: Grid, batch: Any) -> NoReturn:
+    def _refuse(self, grid: Grid, batch: range | None) -> NoReturn:
         times = self.failure_time(grid)
         soonest = np.unravel_index(times.argmin(), times.shape)
         path = f"path {soonest[-1] if batch is None else batch[soonest[-1]]}"

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import ArrayLike
 
+from stochpop.core.types import Numbers, NumbersLike
 from stochpop.solvers.acting import YIELD
 from stochpop.solvers.base import DRIVER
 
@@ -16,7 +16,7 @@ NOISE = ("log_noise", "log_juvenile_noise")
 THIRD_AXES = {"density": "age", "groups": "group", "classes": "age_class"}
 
 # As xarray takes them: each name with its dimensions and its array. Labels are among them.
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+Variables = dict[str, tuple[tuple[str, ...], Numbers]]
 Values = TypeVar("Values")
 
 
@@ -51,8 +51,8 @@ def by_time(arrays: Mapping[str, np.ndarray], labels: Variables) -> dict[str, np
 
 
 def labels_of(
-    times: ArrayLike,
-    ages: Sequence[float],
+    times: NumbersLike,
+    ages: NumbersLike,
     groups: Sequence[str],
     classes: int,
     stages: Sequence[str],

@@ -62,19 +62,18 @@ class Record:
             return (state, health, first + length, done + count, outputs, last), None
 
         state, zero = solver.start(stream), jnp.zeros((), int)
-        carry = (state, Health.of(solver, state), zero, zero)
+        carry: PyTree = (state, Health.of(solver, state), zero, zero)
         block = jax.checkpoint(block, prevent_cse=False)
         outputs = {
             name: jnp.zeros((len(steps) + most, *rows.shape[1:]), rows.dtype)
             for name, rows in jax.eval_shape(block, *carry)[2].items()
         }
-        carry = (*carry, outputs, state if self.keep_end else None)  # type: ignore[assignment]
+        carry = (*carry, outputs, state if self.keep_end else None)
         (_, health, *_, outputs, last), _ = jax.lax.scan(record, carry, length=blocks)
         outputs = {name: rows[: len(steps)] for name, rows in outputs.items()}
         health = health.after_reading(outputs["total"] + outputs["births"], nodes)
-        return outputs | (
-            {END: self._end(solver, last, stream, length)} if self.keep_end else {}
-        ), health
+        end: PyTree = {END: self._end(solver, last, stream, length)} if self.keep_end else {}
+        return outputs | end, health
 
     def _end(self, solver: Solver, state: State, stream: Stream, length: int) -> Kept:
         node = self.schedule.steps[-1]

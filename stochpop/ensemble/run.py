@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from stochpop.core.errors import check_choice
 from stochpop.core.tracing import arrays_for, is_traced
+from stochpop.core.types import AnyArray, Numbers
 from stochpop.ensemble.estimators import QUANTILES
 from stochpop.ensemble.quantities import (
     COUNTS,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Values = Float[Any, "paths times"]
+Values = Float[AnyArray, "paths times"]
 
 
 class Run(eqx.Module):
@@ -58,8 +59,8 @@ class Run(eqx.Module):
         dt: The step that was taken. None for paths that release 0.1.0 saved.
     """
 
-    times: Float[Any, " times"]
-    failure_time: Float[Any, " paths"]
+    times: Float[AnyArray, " times"]
+    failure_time: Float[AnyArray, " paths"]
     total: Values
     births: Values
     log_noise: Values
@@ -68,10 +69,10 @@ class Run(eqx.Module):
     log_juvenile_noise: Values | None = None
     natives: Values | None = None
     migrants: Values | None = None
-    ages: Float[Any, " ages"] | None = None
-    density: Float[Any, "paths times ages"] | None = None
+    ages: Float[AnyArray, " ages"] | None = None
+    density: Float[AnyArray, "paths times ages"] | None = None
     groups: dict[str, Values] | None = None
-    classes: Float[Any, "paths times classes"] | None = None
+    classes: Float[AnyArray, "paths times classes"] | None = None
     memory: Values | None = None
     stages: dict[str, Values] | None = None
     drivers: dict[str, Values] | None = None
@@ -118,7 +119,7 @@ class Run(eqx.Module):
         return repr(statistics_of(last, self._labels()))
 
     @staticmethod
-    def _of(arrays: Mapping[str, Any], labels: Variables, dt: float | None) -> "Run":
+    def _of(arrays: Mapping[str, PyTree], labels: Variables, dt: float | None) -> "Run":
         known = {field.name for field in dataclasses.fields(Run)} - {"stages", "drivers", "yields"}
         stages = {name: arrays[name] for name in stages_in(arrays, labels)}
         fields = {
@@ -148,7 +149,7 @@ class Run(eqx.Module):
         named = ((YIELD, self.yields), (DRIVER, self.drivers))
         return {prefix + name: it for prefix, each in named for name, it in (each or {}).items()}
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Numbers]:
         arrays = self._present((*COUNTS, *TAKEN, *NOISE, "density", "classes"))
         arrays |= (self.stages or {}) | self._by_name()
         if self.groups is not None:

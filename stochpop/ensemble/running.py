@@ -6,7 +6,6 @@ which then stay fixed, so histograms add exactly and in any order.
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from stochpop.ensemble.estimators import Columns, estimate, estimate_sorted
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.jobs import Job
+from stochpop.ensemble.parallel.mapping import Key
 from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.parallel.tallies import Extremes, Moments, Sum, Tally
 from stochpop.ensemble.parallel.workers import workers
@@ -33,7 +33,7 @@ _BATCH_PATHS, _BATCH_STEPS = 2**15, 2**26
 
 
 def run_and_sum_up(
-    plan: Simulation, key: Any, quantiles: Mapping[str, float], progress: bool
+    plan: Simulation, key: Key, quantiles: Mapping[str, float], progress: bool
 ) -> Statistics:
     chunks, grid = plan.chunks, plan.solver.grid
     check_memory(

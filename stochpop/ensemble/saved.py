@@ -9,7 +9,6 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,15 +16,18 @@ from stochpop.core.checks import check_format
 from stochpop.core.errors import InputError
 from stochpop.core.files import replace_file, writing
 from stochpop.core.folders import claimed
+from stochpop.core.types import Json
 from stochpop.ensemble.diagnostics import warn_if_unreliable
-from stochpop.ensemble.parallel.cluster import from_first
+from stochpop.ensemble.health import Health
+from stochpop.ensemble.parallel.cluster import Message, from_first
 from stochpop.ensemble.parallel.folding import fold
-from stochpop.ensemble.parallel.mapping import fold_paths, result_shapes
+from stochpop.ensemble.parallel.mapping import Key, fold_paths, result_shapes
 from stochpop.ensemble.parallel.memory import check_disk
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
 from stochpop.ensemble.run import Run
 from stochpop.ensemble.simulation import Simulation
+from stochpop.solvers.base import Readings
 
 FORMAT = 1
 INDEX = "paths.json"
@@ -34,7 +36,7 @@ FOLDER = "paths"  # within a folder of results
 
 def save_paths(
     plan: Simulation,
-    key: Any,
+    key: Key,
     folder: Path,
     progress: bool,
     *,
@@ -52,7 +54,7 @@ def save_paths(
         "labels": {name: values.tolist() for name, (_, values) in plan.labels.items()},
     }
 
-    def write_index(complete: bool) -> Any:
+    def write_index(complete: bool) -> Message:
         replace_file(folder / INDEX, json.dumps(index | {"complete": complete}).encode())
         return None, {}
 
@@ -68,11 +70,11 @@ def save_paths(
             np.lib.format.open_memmap(folder / f"{name}.npy", "w+", grid.dtype, shape).flush()
         return {}
 
-    def write(results: Any, rows: range) -> Tally:
+    def write(results: tuple[Readings, Health], rows: range) -> Tally:
         readings, health = results
         tally = health.tally(grid, rows) if check else {}
-        for name, values in (readings | {"failure_time": health.failure_time(grid)}).items():
-            values = np.ascontiguousarray(np.moveaxis(values, -1, 0), grid.dtype)
+        for name, by_time in (readings | {"failure_time": health.failure_time(grid)}).items():
+            values = np.ascontiguousarray(np.moveaxis(np.asarray(by_time), -1, 0), grid.dtype)
             # Not through a map, whose pages would count as memory and which a full disk kills.
             with open(folder / f"{name}.npy", "r+b") as file:
                 file.seek(offsets[name] + rows.start * values[0].nbytes)
@@ -87,7 +89,7 @@ def save_paths(
             raise InputError(f"{folder / name}.npy is another run's; run it again from the start.")
         return array.offset
 
-    def claim() -> Any:
+    def claim() -> Message:
         stack.enter_context(claimed(folder))
         return None, {}
 
@@ -131,7 +133,7 @@ def remove_paths(folder: Path) -> None:
             folder.rmdir()
 
 
-def _read_index(folder: Path) -> dict[str, Any]:
+def _read_index(folder: Path) -> dict[str, Json]:
     try:
         index = json.loads((folder / INDEX).read_bytes())
         version = index["format"]

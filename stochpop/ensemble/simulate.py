@@ -3,12 +3,14 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.precision import precision
 from stochpop.core.tracing import is_compiling, refuse_tracing
+from stochpop.core.types import NumbersLike
 from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.parallel.mapping import map_paths
 from stochpop.ensemble.parallel.memory import check_memory
@@ -17,20 +19,20 @@ from stochpop.ensemble.saved import save_paths
 from stochpop.ensemble.simulation import Simulation
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import Seed, as_key
 
 
 def simulate(
     model: Model,
     start: AnyStart,
-    times: Any,
+    times: NumbersLike,
     *,
     paths: int = 1,
-    seed: Any = 0,
+    seed: Seed = 0,
     dt: Step = 0.25,
-    ages: Any = None,
+    ages: NumbersLike | None = None,
     age_groups: Mapping[str, tuple[float, float]] | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
     check: bool = True,

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import as_whole, check_kind, check_limits
 from stochpop.core.tracing import audited, is_traced, replace
+from stochpop.core.types import AnyArray, Given, NumbersLike
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.health import Health
@@ -41,11 +41,11 @@ class Simulation:
     def of(
         model: Model,
         start: AnyStart,
-        times: ArrayLike,
+        times: Given,
         paths: int,
         dt: Step,
         dtype: np.dtype,
-        ages: ArrayLike | None = None,
+        ages: NumbersLike | None = None,
         age_groups: Mapping[str, tuple[float, float]] | None = None,
         chunk_size: int | None = None,
         keep_end: bool = False,
@@ -91,7 +91,7 @@ class Simulation:
     def request(self) -> str:
         return f"{self.chunks.paths:,} paths at {len(self.kernel.schedule.times):,} times"
 
-    def as_run(self, results: Results, check: bool = True, key: Array | None = None) -> Run:
+    def as_run(self, results: Results, check: bool = True, key: AnyArray | None = None) -> Run:
         """The `key` is needed only if the end is kept."""
         (readings, health), grid, pending = results, self.solver.grid, self.problem.pending
         readings, kept = dict(readings), readings.get(END)

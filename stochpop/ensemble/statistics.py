@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from stochpop.core.errors import check_choice
 from stochpop.core.printing import plain, with_error
+from stochpop.core.types import AnyArray, Numbers
 from stochpop.ensemble.estimators import QUANTILES, Columns, estimate_exactly
 from stochpop.ensemble.quantities import Variables, axes_of, by_time
 
@@ -77,7 +78,7 @@ class Statistics:
             first += path.size
         return arrays
 
-    def _named(self, rows: Float[np.ndarray, "statistics ..."]) -> dict[str, Any]:
+    def _named(self, rows: Float[np.ndarray, "statistics ..."]) -> dict[str, Numbers]:
         return dict(zip(self._columns, rows, strict=True))
 
     def _variables(self) -> Variables:
@@ -89,7 +90,7 @@ class Statistics:
 
 
 def statistics_of(
-    arrays: Mapping[str, Float[Any, "paths times ..."]],
+    arrays: Mapping[str, Float[AnyArray, "paths times ..."]],
     labels: Variables,
     quantiles: Mapping[str, float] = QUANTILES,
 ) -> Statistics:

@@ -1,10 +1,12 @@
 """The entry point for the statistics of an ensemble of any size."""
 
 from collections.abc import Mapping
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from stochpop.core.precision import precision
 from stochpop.core.tracing import refuse_tracing
+from stochpop.core.types import NumbersLike
 from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.bins import SAMPLE
 from stochpop.ensemble.estimators import with_levels
@@ -14,7 +16,7 @@ from stochpop.ensemble.simulation import Simulation
 from stochpop.ensemble.statistics import Statistics
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import Seed, as_key
 
 _MOST_KEPT = 2**24  # numbers, up to which all paths are kept and the quantiles are exact
 
@@ -22,15 +24,15 @@ _MOST_KEPT = 2**24  # numbers, up to which all paths are kept and the quantiles 
 def summarise(
     model: Model,
     start: AnyStart,
-    times: Any,
+    times: NumbersLike,
     *,
     paths: int = 10_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     dt: Step = 0.25,
-    quantiles: Any = None,
-    ages: Any = None,
+    quantiles: NumbersLike | None = None,
+    ages: NumbersLike | None = None,
     age_groups: Mapping[str, tuple[float, float]] | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
 ) -> Statistics:

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stochpop.core.types import Json
 from stochpop.ensemble.accuracy.check import is_automatic
-from stochpop.ensemble.parallel.packing import Json
 from stochpop.io.experiment import Experiment
 
 Draw = Callable[[Figure], object]

@@ -11,7 +11,7 @@ from stochpop.core.calendar import check_same_clock
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.names import check_name, listed
-from stochpop.core.parameters import Checked, Number, named_parts
+from stochpop.core.parameters import NAMED, Checked, Number
 from stochpop.drivers.base import Driver
 from stochpop.drivers.clocks import clocks_of
 from stochpop.events.base import Event
@@ -44,7 +44,7 @@ class Model(Checked):
     """A population's rates, and what acts on it from outside. Immutable, and a pytree."""
 
     noise: Noise | None = eqx.field(default=None, kw_only=True)
-    drivers: Drivers = named_parts(default=None, kw_only=True, converter=_as_drivers)
+    drivers: Drivers = eqx.field(default=None, kw_only=True, converter=_as_drivers, metadata=NAMED)
     events: Events = eqx.field(default=None, kw_only=True, converter=_as_events)
 
     def __check_init__(self) -> None:

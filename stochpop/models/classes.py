@@ -1,6 +1,6 @@
 """Kapur's age classes in continuous time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from stochpop.core.parameters import (
     show,
 )
 from stochpop.core.programs import Constant, Now, Program
+from stochpop.core.types import Numbers
 from stochpop.models.base import Model
 from stochpop.models.description import Compartment, Description, Structure
 from stochpop.models.kernels import Kernel
@@ -108,7 +109,7 @@ class _OneClass(NamedTuple):
         return values[..., self.place] if shape_of(self.rate, values) else values
 
 
-def shape_of(rate: NumberOrFunction, values: Array | None = None) -> tuple[int, ...]:
+def shape_of(rate: NumberOrFunction, values: Numbers = None) -> tuple[int, ...]:
     """Of what a rate returns: one number, or one for each class."""
     return rate.shape if isinstance(rate, (Program, Constant)) else jnp.shape(values)
 
@@ -116,9 +117,9 @@ def shape_of(rate: NumberOrFunction, values: Array | None = None) -> tuple[int, 
 class ByClass(Checked):
     """A rate with an entry for each class."""
 
-    parts: tuple[Any, ...] = eqx.field(metadata={"entries": _RATE})
+    parts: tuple[NumberOrFunction, ...] = eqx.field(metadata={"entries": _RATE})
 
-    def __call__(self, now: Any) -> Array:
+    def __call__(self, now: Now) -> Array:
         return jnp.array([part(now) if callable(part) else part for part in self.parts], float)
 
     def __repr__(self) -> str:

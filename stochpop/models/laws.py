@@ -8,7 +8,7 @@ import abc
 import contextlib
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.parameters import Checked, Number, NumberOrFunction, PerPath, parameter
 from stochpop.core.programs import Now
 from stochpop.core.tracing import arrays_for, is_compiling, known
+from stochpop.core.types import Given, Numbers
 
 __all__ = [
     "Constant",
@@ -39,14 +40,14 @@ Values = Float[Array | np.ndarray, "..."]
 class Law(Checked):
     """A rate by age whose integral is known."""
 
-    def __call__(self, age: ArrayLike, now: Any = None) -> Values:
+    def __call__(self, age: ArrayLike, now: Now | None = None) -> Values:
         return self._rate(*self._arrays(age))
 
     def cumulative(self, age: ArrayLike) -> Values:
         """The integral of the rate from 0 to `age`. For a mortality, −log survivorship."""
         return self._integral(*self._arrays(age))
 
-    def _arrays(self, age: Any) -> tuple[ModuleType, Any]:
+    def _arrays(self, age: Given) -> tuple[ModuleType, Numbers]:
         if any(isinstance(value, PerPath) for value in vars(self).values()):
             raise InputError(f"{self!r} differs between paths; give numbers to evaluate it.")
         if arrays_for(self, age) is np or isinstance(age, Now):
@@ -54,10 +55,10 @@ class Law(Checked):
         return jnp, jnp.asarray(age) * 1.0
 
     @abc.abstractmethod
-    def _rate(self, xp: ModuleType, age: Any) -> Values: ...
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values: ...
 
     @abc.abstractmethod
-    def _integral(self, xp: ModuleType, age: Any) -> Values: ...
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values: ...
 
 
 class Constant(Law):
@@ -65,10 +66,10 @@ class Constant(Law):
 
     rate: Number = parameter(NON_NEGATIVE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         return self.rate + xp.zeros_like(age)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         return self.rate * age
 
 
@@ -93,11 +94,11 @@ class Piecewise(Law):
         if not isinstance(self.breaks, PerPath) and (breaks := known(self.breaks)) is not None:
             as_increasing("breaks", breaks)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         # A comparison, not a search: that is how the solver learns where the rate jumps.
         return xp.asarray(self.values)[xp.sum(age[..., None] >= self.breaks, axis=-1)]
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         age = age[..., None]
         # Sorted, so that it stays the integral of the rate if a fit moves one break past another.
         reached = xp.minimum(age, xp.sort(xp.atleast_1d(self.breaks)))
@@ -111,10 +112,10 @@ class Gompertz(Law):
     a: Number = parameter(NON_NEGATIVE)
     b: Number = parameter(FINITE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         return self.a * xp.exp(self.b * age)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         return self.a * _exponential_integral(xp, self.b, age)
 
 
@@ -125,10 +126,10 @@ class Makeham(Law):
     b: Number = parameter(FINITE)
     c: Number = parameter(NON_NEGATIVE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         return self.c + self.a * xp.exp(self.b * age)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         return self.c * age + self.a * _exponential_integral(xp, self.b, age)
 
 
@@ -141,10 +142,10 @@ class Siler(Law):
     a2: Number = parameter(NON_NEGATIVE)
     b2: Number = parameter(NON_NEGATIVE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         return self.a1 * xp.exp(-self.b1 * age) + self.c + self.a2 * xp.exp(self.b2 * age)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         young, old = (_exponential_integral(xp, slope, age) for slope in (-self.b1, self.b2))
         return self.a1 * young + self.c * age + self.a2 * old
 
@@ -158,10 +159,10 @@ class Weibull(Law):
     shape: Number = parameter(POSITIVE)
     scale: Number = parameter(POSITIVE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         return self.shape / self.scale * _power(xp, age, self.scale, self.shape - 1)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         return _power(xp, age, self.scale, self.shape)
 
 
@@ -176,11 +177,11 @@ class GammaWeibull(Law):
     scale: Number = parameter(POSITIVE)
     frailty: Number = parameter(NON_NEGATIVE)
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         typical = self.shape / self.scale * _power(xp, age, self.scale, self.shape - 1)
         return typical / (1 + self.frailty * _power(xp, age, self.scale, self.shape))
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         typical = _power(xp, age, self.scale, self.shape)
         x = self.frailty * typical
         return typical * _over_argument(xp, xp.log1p, x, (1, -1 / 2, 1 / 3, -1 / 4, 1 / 5))
@@ -196,16 +197,18 @@ class Survivorship(Law):
     function: NumberOrFunction = parameter(POSITIVE, arguments=("age",))
 
     def __check_init__(self) -> None:
-        check_kind("function", self.function, Callable, "the survivorship as a function of age")
+        check_kind(
+            "function", self.function, cast(type, Callable), "the survivorship as a function of age"
+        )
 
-    def _rate(self, xp: ModuleType, age: Any) -> Values:
+    def _rate(self, xp: ModuleType, age: Numbers) -> Values:
         def slope(age: Array) -> Array:
             fall, rate = jax.jvp(self._fall, (age,), (jnp.ones_like(age),))
             return jnp.where(fall == jnp.inf, jnp.inf, rate)
 
         return _with_jax(xp, slope, age)
 
-    def _integral(self, xp: ModuleType, age: Any) -> Values:
+    def _integral(self, xp: ModuleType, age: Numbers) -> Values:
         return _with_jax(xp, lambda age: self._fall(age) - self._fall(jnp.zeros_like(age)), age)
 
     def _fall(self, age: Array) -> Array:
@@ -225,25 +228,27 @@ LAWS: dict[str, type[Law]] = {
 }
 
 
-def _with_jax(xp: ModuleType, function: Callable[[Array], Array], age: Any) -> Any:
+def _with_jax(xp: ModuleType, function: Callable[[Array], Array], age: Numbers) -> Numbers:
     plain = xp is np and not is_compiling()
     with jax.enable_x64(True) if plain else contextlib.nullcontext():
         values = function(jnp.asarray(age))
     return known(values)[()] if plain and arrays_for(values) is np else values  # type: ignore[index]
 
 
-def _exponential_integral(xp: ModuleType, slope: Any, age: Any) -> Any:
+def _exponential_integral(xp: ModuleType, slope: Numbers, age: Numbers) -> Numbers:
     return age * _over_argument(xp, xp.expm1, slope * age, (1, 1 / 2, 1 / 6, 1 / 24, 1 / 120))
 
 
-def _over_argument(xp: ModuleType, function: Any, x: Any, series: tuple[float, ...]) -> Any:
+def _over_argument(
+    xp: ModuleType, function: Callable[[Numbers], Numbers], x: Numbers, series: tuple[float, ...]
+) -> Numbers:
     """function(x) / x, by its series near 0, so that the gradient is right there too."""
     small = xp.abs(x) < 1e-3
     near, far = xp.where(small, x, 0), xp.where(small, 1, x)
     return xp.where(small, sum(c * near**n for n, c in enumerate(series)), function(far) / far)
 
 
-def _power(xp: ModuleType, age: Any, scale: Any, exponent: Any) -> Any:
+def _power(xp: ModuleType, age: Numbers, scale: Numbers, exponent: Numbers) -> Numbers:
     """(age / scale)^exponent, with a gradient that is a number at age 0."""
     at_birth = xp.where(exponent == 0, 1.0, xp.where(exponent < 0, xp.inf, 0.0))
     return xp.where(age == 0, at_birth, (xp.where(age == 0, scale, age) / scale) ** exponent)

@@ -1,7 +1,6 @@
 """The stage models that have names in the literature."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -168,7 +167,7 @@ def recruitment_delayed(
     `juvenile_mortality` is a number or a function of time.
     """
 
-    def of(quantity: str, name: str, rate: Any) -> Any:
+    def of(quantity: str, name: str, rate: NumberOrFunction) -> NumberOrFunction:
         rate = convert(name, rate, Declaration(NON_NEGATIVE, (quantity,)))
         return OfOneQuantity(rate, quantity) if callable(rate) else rate
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from stochpop.core.checks import FINITE, NON_NEGATIVE, as_fixed, as_increasing, check_length
 from stochpop.core.errors import InputError
@@ -19,8 +19,9 @@ from stochpop.core.parameters import (
     fixed_series,
     parameter,
 )
+from stochpop.core.types import AnyArray
 
-Series = Float[Array, " n"] | None
+Series = Float[AnyArray, " n"] | None
 
 
 _SIZES = Declaration(NON_NEGATIVE, dimensions=(0, 1))
@@ -145,8 +146,8 @@ class History(AnyStart):
         for name in given:
             check_length(name, getattr(self, name), len(self.times), "time")
 
-    @property
-    def time(self) -> float:
+    @property  # type: ignore[misc]  # mypy takes an AbstractVar for a field
+    def time(self) -> float:  # type: ignore[override]
         """When the run starts."""
         return self.times[-1]
 

@@ -2,20 +2,21 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from stochpop.core.checks import Limit, check_kind
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.names import Names, as_names
 from stochpop.core.parameters import Checked
+from stochpop.core.types import Real
 from stochpop.noise.generator import MOST_PATHS, Stream
 
 # What a term drew for one step, before the state of the population scales it.
-Shock = Any
+Shock: TypeAlias = PyTree
 
 
 def _as_stages(stages: str | Sequence[str]) -> Names:
@@ -37,7 +38,7 @@ class Noise(Checked):
         check_noise(other, "the term added to noise")
         return Sum(self.terms + terms_of(other))
 
-    def __radd__(self, other: Any) -> "Noise":
+    def __radd__(self, other: object) -> "Noise":
         return self if other is None or other == 0 else NotImplemented
 
 
@@ -83,7 +84,7 @@ class Term(Noise):
         """The part of a step's shock that falls in its first `fraction`."""
 
     @abc.abstractmethod
-    def _log_factor(self, shock: Shock, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Shock, now: Mapping[str, Array], duration: Real) -> Array:
         """The logarithm of the factor, given the population `now`, before the shock."""
 
 
@@ -105,7 +106,7 @@ def terms_of(noise: Noise | None) -> tuple[Term, ...]:
     return () if noise is None else noise.terms
 
 
-def check_noise(noise: Any, name: str = "noise") -> None:
+def check_noise(noise: object, name: str = "noise") -> None:
     check_kind(
         name,
         noise,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import NumberOrFunction, parameter
+from stochpop.core.types import Real
 from stochpop.noise.base import Term
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import at_step, by_step, normal_pair
@@ -48,7 +49,7 @@ class Brownian(Term):
     def _variance(self, now: Mapping[str, Array]) -> Array:
         return self.sigma(now) ** 2
 
-    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Real) -> Array:
         sigma = jnp.broadcast_to(self.sigma(now), shock.shape)  # one sum in a reverse pass
         return sigma * (shock - sigma * duration / 2)
 

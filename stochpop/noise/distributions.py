@@ -1,12 +1,11 @@
 """Distributions, for the sizes of jumps and for parameters that differ between paths."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from stochpop.core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_fixed
 from stochpop.core.errors import InputError
@@ -102,14 +101,14 @@ class Empirical(Distribution):
         return self.values[0], self.values[-1]
 
 
-def draw(distribution: Distribution, word: Array, dtype: Any) -> Array:
+def draw(distribution: Distribution, word: Array, dtype: np.dtype) -> Array:
     return distribution._quantile(uniform(word, dtype), uniform(~word, dtype))
 
 
-def draw_per_path(tree: Tree, stream: Stream, dtype: Any) -> Tree:
+def draw_per_path(tree: Tree, stream: Stream, dtype: np.dtype) -> Tree:
     """The tree with each `PerPath` replaced by its values for the stream's paths."""
 
-    def realise(node: Any) -> Any:
+    def realise(node: PyTree) -> PyTree:
         if not isinstance(node, PerPath):
             return node
         if isinstance(node.source, Distribution):

@@ -12,6 +12,7 @@ from stochpop.core.names import Names, listed
 from stochpop.core.naming import labels
 from stochpop.core.programs import read_by
 from stochpop.core.tracing import replace
+from stochpop.core.types import Real
 from stochpop.noise.base import Shock, Term
 from stochpop.noise.coarsened import Coarsened
 from stochpop.noise.generator import MOST_PATHS, Stream
@@ -117,14 +118,12 @@ class Forcing(NamedTuple):
             if isinstance(term, Poisson)
         }
 
-    def factors(
-        self, shocks: list[Shock], now: Mapping[str, Array], duration: ArrayLike
-    ) -> Factors:
+    def factors(self, shocks: list[Shock], now: Mapping[str, Array], duration: Real) -> Factors:
         pairs = zip(self.terms, shocks, strict=True)
         logs = [(term.on, term._log_factor(shock, now, duration)) for term, shock in pairs]
         return Factors(logs, jnp.zeros((), now["time"].dtype), self.recorded)
 
-    def exposure(self, shocks: list[Shock], duration: ArrayLike) -> Exposure:
+    def exposure(self, shocks: list[Shock], duration: Real) -> Exposure:
         return lambda now: self.factors(shocks, now, duration)
 
     def exposure_between(

@@ -5,7 +5,7 @@ through `jax.random`, because it then fuses with the arithmetic that follows it.
 """
 
 import zlib
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, UInt32
 from stochpop.core.checks import as_whole
 from stochpop.core.errors import InputError
 from stochpop.core.tracing import is_traced
+from stochpop.core.types import AnyArray, Given
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -29,7 +30,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 @jax.jit
-def threefry(key: Any, counter: Any) -> Words:
+def threefry(key: UInt32[Array, "2"], counter: Words) -> Words:
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + keys[0], counter[1] + keys[1]
     for round_ in range(20):
@@ -43,11 +44,11 @@ def threefry(key: Any, counter: Any) -> Words:
     return left, right
 
 
-def as_seed(seed: Any) -> int:
+def as_seed(seed: object) -> int:
     return as_whole("seed", seed, 0, 2**63 - 1)
 
 
-def as_key(seed: Any) -> UInt32[Any, "2"]:
+def as_key(seed: Given) -> UInt32[AnyArray, "2"]:
     """The two key words of a whole number, traced or not, or of a `jax.random.key`."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.shape == ():
@@ -62,8 +63,8 @@ def as_key(seed: Any) -> UInt32[Any, "2"]:
 class Stream(eqx.Module):
     """Independent random words for some paths."""
 
-    key: UInt32[Array, "2"]
-    paths: UInt32[Array, " paths"]
+    key: UInt32[AnyArray, "2"]
+    paths: UInt32[AnyArray, " paths"]
     purpose: str = eqx.field(static=True, default="")
 
     def child(self, purpose: str) -> "Stream":

@@ -1,7 +1,7 @@
 """A noise path supplied by the user."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import Number, NumberOrFunction, fixed_series, parameter
 from stochpop.core.tracing import replace
+from stochpop.core.types import Real
 from stochpop.noise.base import Term
 from stochpop.noise.generator import MOST_PATHS, Stream
 
@@ -79,7 +80,7 @@ class NoisePath(Term):
         node = step.astype(grid.dtype)
         return self._at(stream, grid, node + fraction) - self._at(stream, grid, node)
 
-    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Real) -> Array:
         intensity = self.intensity(now)
         return intensity * shock - intensity**2 * self.variance * duration / 2
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import Distribution, Number, NumberOrFunction, parameter
 from stochpop.core.tracing import is_traced, replace
+from stochpop.core.types import Real
 from stochpop.noise.base import Term
 from stochpop.noise.distributions import draw
 from stochpop.noise.generator import Stream
@@ -77,7 +78,7 @@ class Poisson(Term):
             jump = self.jump(now)
         return self.rate * (jump * (1 if self.intensity is None else self.intensity(now))) ** 2
 
-    def _log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: _Jumps, now: Mapping[str, Array], duration: Real) -> Array:
         intensity = jnp.ones_like(now["time"]) if self.intensity is None else self.intensity(now)
         if isinstance(self.jump, Distribution):
             return _sum_random_jumps((self.jump, intensity), shock)
@@ -90,7 +91,7 @@ def _log_of_jump(jump: Array) -> Array:
     return jnp.where(jump > -1, jnp.log1p(jump), jnp.nan)
 
 
-def _sum_jumps(value: Callable[[Array], Any], jumps: _Jumps) -> Array:
+def _sum_jumps(value: Callable[[Array], Real], jumps: _Jumps) -> Array:
     """Add up `value(word)` over the jumps that have happened."""
     dtype = jumps.number.dtype
 
@@ -114,7 +115,7 @@ _sum_random_jumps = jax.custom_jvp(_sum_log_factors)
 
 
 @_sum_random_jumps.defjvp
-def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
+def _differentiate_forwards(primals: PyTree, tangents: PyTree) -> tuple[Array, PyTree]:
     """A loop of unknown length has no reverse pass, but its few derivatives are found forwards."""
     parameters, jumps = primals
     leaves, structure = jax.tree.flatten(parameters)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array
@@ -10,8 +10,9 @@ from jaxtyping import Array
 from stochpop.core.checks import NON_NEGATIVE
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import Number, parameter
+from stochpop.core.types import Real
 from stochpop.noise.base import Term
-from stochpop.noise.generator import Stream
+from stochpop.noise.generator import Stream, Words
 from stochpop.noise.samplers import at_step, by_step, log_gamma, normal_pair, uniform_pair
 
 
@@ -38,11 +39,11 @@ class GammaRecruitment(Term):
         normal, power = (at_step(*source, step) for source in _sources(stream, grid))
         return log_gamma(normal, power, self.sigma / grid.dt**0.5)
 
-    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Any) -> Array:
+    def _log_factor(self, shock: Array, now: Mapping[str, Array], duration: Real) -> Array:
         return shock
 
 
-def _sources(stream: Stream, grid: Grid) -> list[tuple[Any, Stream]]:
+def _sources(stream: Stream, grid: Grid) -> list[tuple[Callable[[Words], Array], Stream]]:
     return [
         (functools.partial(normal_pair, dtype=grid.dtype), stream),
         (functools.partial(uniform_pair, dtype=grid.dtype), stream.child("power")),

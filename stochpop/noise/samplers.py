@@ -6,7 +6,6 @@ Both precisions use the same 32 bits a draw, so that a seed gives one path in ei
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +24,12 @@ _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(7)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]
 
 
-def uniform(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+def uniform(word: UInt32[Array, "..."], dtype: np.dtype) -> Float[Array, "..."]:
     """In (0, 1], with steps of 2^-32 near 0, where the tails come from."""
     return (word.astype(dtype) + 0.5) * 2.0**-32
 
 
-def uniform_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
+def uniform_pair(words: Words, dtype: np.dtype) -> Complex[Array, "..."]:
     """Two independent uniforms.
 
     They travel as one complex number because XLA computes each output array in a loop of its
@@ -39,7 +38,7 @@ def uniform_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
     return jax.lax.complex(uniform(words[0], dtype), uniform(words[1], dtype))
 
 
-def normal_pair(words: Words, dtype: Any) -> Complex[Array, "..."]:
+def normal_pair(words: Words, dtype: np.dtype) -> Complex[Array, "..."]:
     """Two independent standard normals, by Box and Muller's method."""
     radius = jnp.sqrt(-2 * jnp.log(uniform(words[0], dtype)))
     signed = jax.lax.bitcast_convert_type(words[1], jnp.int32)

@@ -4,7 +4,6 @@ Storing every node of every path would cost as much as computing them.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,7 +32,12 @@ class Block(eqx.Module):
 
 
 def scan_into(
-    step: Step, carry: PyTree, inputs: PyTree, rows: PyTree, first: Any = 0, reverse: bool = False
+    step: Step,
+    carry: PyTree,
+    inputs: PyTree,
+    rows: PyTree,
+    first: Array | int = 0,
+    reverse: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """`jax.lax.scan` that writes its outputs into `rows` from `first` on, if `rows` is not None.
 

@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from stochpop.core.checks import as_increasing
 from stochpop.core.errors import warn
 from stochpop.core.grid import Grid
 from stochpop.core.programs import Program
+from stochpop.core.types import NumbersLike
 from stochpop.models.base import Model
 
 _CALENDAR = (1800, 2300)
@@ -15,7 +15,7 @@ _CALENDAR = (1800, 2300)
 _PRESENT, _ROUND_SPAN = (1900, 2150), 2000
 
 
-def check_origin(start: float, times: ArrayLike) -> None:
+def check_origin(start: float, times: NumbersLike) -> None:
     first, last = as_increasing("times", times)[[0, -1]]
     low, high = _CALENDAR if first < last else _PRESENT
     if start == 0 and low <= first <= last <= high and not first == last == _ROUND_SPAN:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree, UInt32
 from stochpop.core.errors import InputError
 from stochpop.core.grid import Grid, Schedule, places_of
 from stochpop.core.tracing import is_traced, replace
+from stochpop.core.types import AnyArray
 from stochpop.models.base import Model, describe
 from stochpop.models.description import Description, Structure
 from stochpop.models.starts import AnyStart
@@ -33,7 +34,7 @@ class _Earlier(NamedTuple):
     grid: Grid
     step: int
     fraction: float
-    key: UInt32[Array, "2"]  # from which its `PerPath` parameters were drawn
+    key: UInt32[AnyArray, "2"]  # from which its `PerPath` parameters were drawn
     resolutions: dict[str, Resolution]
 
 
@@ -60,7 +61,7 @@ class End(AnyStart):
 
     @staticmethod
     def _of(
-        model: Model, solver: Solver, grid: Grid, schedule: Schedule, key: Array, kept: Kept
+        model: Model, solver: Solver, grid: Grid, schedule: Schedule, key: AnyArray, kept: Kept
     ) -> "End":
         key = solver.founders.parameter_stream(Stream(key, jnp.zeros(1, jnp.uint32))).key
         resolutions = getattr(solver, "resolutions", {})
@@ -79,7 +80,7 @@ class End(AnyStart):
 
 class Continued(Founders):
     kept: Kept
-    key: UInt32[Array, "2"]
+    key: UInt32[AnyArray, "2"]
 
     def for_paths(self, stream: Stream) -> Self:
         rows = self._ancestors(stream).astype(jnp.int32)
@@ -107,7 +108,7 @@ class Continued(Founders):
         cohorts: Cohorts = self.kept.handed_on[name]
         return jnp.where(cohorts.edges[1:] <= 0, cohorts.counts, 0).sum(0)
 
-    def _ancestors(self, stream: Stream) -> UInt32[Array, " paths"]:
+    def _ancestors(self, stream: Stream) -> UInt32[AnyArray, " paths"]:
         return stream.paths % np.uint32(jax.tree.leaves(self.kept)[0].shape[-1])
 
 
@@ -116,8 +117,8 @@ class Continuation(NamedTuple):
 
     founders: Continued
     start: float  # the time of its first node
-    skipped: int  # steps whose noise has been used
-    taken: int  # steps since the solver's own start
+    skipped: np.int32 | int  # steps whose noise has been used
+    taken: np.int32 | int  # steps since the solver's own start
     done: set[int]  # the events that have already acted at the end's time
     resolutions: dict[str, Resolution]
 
@@ -151,7 +152,7 @@ def take_up(end: End, model: Model, dt: float, dtype: np.dtype, may_repeat: bool
         (event.kind, event._targets)
         for event in before.events
         if event.times
-        and (sum(places_of(event._times_near(end.time, end.time), at_end)) == 0).any()
+        and (np.add(*places_of(event._times_near(end.time, end.time), at_end)) == 0).any()
     ]
     done = {at for at, event in enumerate(after.events) if (event.kind, event._targets) in acted}
     founders, skipped = Continued(Kept(None, handed_on), key), grid.skipped + step + (fraction > 0)
@@ -159,7 +160,8 @@ def take_up(end: End, model: Model, dt: float, dtype: np.dtype, may_repeat: bool
 
 
 def _are_equal(one: Model, other: Model) -> bool:
-    if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):
+    structure: object = jax.tree.structure(one)
+    if is_traced((one, other)) or structure != jax.tree.structure(other):
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return all(np.array_equal(*pair) for pair in pairs)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from stochpop.core.checks import POSITIVE, Limit, as_fixed, as_increasing, check_kind
 from stochpop.core.errors import InputError
@@ -14,6 +13,7 @@ from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
 from stochpop.core.programs import trace_rates
 from stochpop.core.tracing import is_traced, known, replace
+from stochpop.core.types import NumbersLike
 from stochpop.models.base import Model, check_model, describe
 from stochpop.models.starts import AnyStart
 from stochpop.noise.base import Sum
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 def prepare(
     model: Model,
     start: AnyStart,
-    times: ArrayLike,
+    times: NumbersLike,
     dt: float,
     paths: int,
     dtype: np.dtype,
@@ -109,7 +109,7 @@ def _each_solver(solver: Solver | SolverChoice, **fields: object) -> Solver | So
     )
 
 
-def _check_times(times: ArrayLike, end: End) -> None:
+def _check_times(times: NumbersLike, end: End) -> None:
     if (first := as_increasing("times", times)[0]) < end.time - 1e-12 * abs(end.time):
         raise InputError(
             f"times[0] = {first:g} is before the end at {end.time:g}, from which this run goes on; "

@@ -1,7 +1,5 @@
 """How many of the founders lie between any two ages."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.core.tracing import arrays_for
+from stochpop.core.types import AnyArray, Numbers
 from stochpop.solvers.cohorts import differences
 from stochpop.solvers.stepping import confine
 
@@ -23,14 +22,14 @@ class Profile(eqx.Module):
     density has jumps. That of a moving quadrature rule would miss them.
     """
 
-    edges: Float[Any, " cells+1"]
+    edges: Float[AnyArray, " cells+1"]
     counts: Float[Array, "cells #paths"]
     tilts: Float[Array, "cells #paths"]
     younger: Float[Array, "cells #paths"]
     older: Float[Array, "cells #paths"]
 
-    def __init__(self, edges: np.ndarray, samples: Float[Any, "cells 2 #paths"]) -> None:
-        """From the density at `sample_ages(edges)`."""
+    def __init__(self, edges: np.ndarray, samples: Numbers) -> None:
+        """From the density at `sample_ages(edges)`, of shape (cells, 2, paths or 1)."""
         arrays = arrays_for(samples)
         early, late = samples[:, 0], samples[:, 1]
         both = early + late

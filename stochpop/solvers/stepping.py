@@ -1,16 +1,17 @@
 """Small pieces that the steppers share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from stochpop.core.types import Real
+
 Paths = Float[Array, "... paths"]
 
 
-def newborn_weights(duration: Any, half_survival: Array) -> tuple[Array, Array]:
+def newborn_weights(duration: Real, half_survival: Array) -> tuple[Array, Array]:
     """The survivors of a step's births, for each unit of the birth rate at its start and its end.
 
     This is Simpson's rule for a birth rate that is straight over the step.
@@ -24,18 +25,18 @@ def rough_survival(hazard: Array) -> Array:
     return 1 / (1 + hazard * (1 + hazard / 2))
 
 
-def at_least(value: Array, low: Any) -> Array:
+def at_least(value: Array, low: Real) -> Array:
     """`maximum`, whose slope JAX finds by comparing input with output. XLA may round the two
     differently when it computes the input twice, and the slope is then silently lost.
     """
     return jnp.where(value < low, low, value)
 
 
-def at_most(value: Array, high: Any) -> Array:
+def at_most(value: Array, high: Real) -> Array:
     return jnp.where(value > high, high, value)
 
 
-def confine(value: Array, low: Any, high: Any) -> Array:
+def confine(value: Array, low: Real, high: Real) -> Array:
     """Undo rounding past a bound. Unlike `clip`, it leaves the gradient whole at the bound."""
     fixed = jax.lax.stop_gradient(value)
     return jnp.clip(fixed, low, high) + (value - fixed)
@@ -64,7 +65,8 @@ def decay_weights(hazard: Array) -> tuple[Array, Array, Array]:
     evenly, as a share of the step.
     """
     small = jnp.abs(hazard) < 0.1
-    near, far, late = jnp.where(small, hazard, 0), jnp.where(small, 1, hazard), 0.0
+    near, far = jnp.where(small, hazard, 0), jnp.where(small, 1, hazard)
+    late: Real = 0.0
     for order in range(6 if hazard.dtype == jnp.float32 else 10, 1, -1):
         late = (1 - near * late) / order
     survival = jnp.exp(-hazard)

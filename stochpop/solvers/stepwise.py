@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from stochpop.core.tracing import replace
+from stochpop.core.types import Real
 from stochpop.noise.base import Shock
 from stochpop.noise.forcing import Exposure, Records, each_array
 from stochpop.noise.generator import Stream
@@ -37,7 +38,7 @@ class StepwiseSolver(Acting):
 
     @abc.abstractmethod
     def _span(
-        self, within: Population, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
+        self, within: Population, step: Array, begin: Real, end: Real, noise: Exposure
     ) -> Population:
         """From one fraction of a step to another. Plain 0 and 1 are its nodes."""
 

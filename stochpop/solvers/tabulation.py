@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.purity import refusing_draws
 from stochpop.core.tracing import arrays_for, is_traced, known
+from stochpop.core.types import Numbers
 from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
 
-Density: TypeAlias = Callable[[Any], Any]  # a user's, which may take only single numbers
+Density: TypeAlias = Callable[[Numbers], Numbers]  # a user's, which may take only single numbers
 
 _TAIL_CELLS = 16_384
 _TAIL_REACH = 1e9  # in cells
@@ -62,9 +63,9 @@ def _resolving(density: Density, edges: np.ndarray, even: int) -> np.ndarray:
         cell = np.repeat(np.arange(len(pieces)), pieces)
         widths = (np.diff(scanned) / pieces)[cell]
         fine = scanned[cell] + widths * (np.arange(len(cell)) - (pieces.cumsum() - pieces)[cell])
-        if (values := _finite(density, fine + widths / 2)) is None:
+        if (finite := _finite(density, fine + widths / 2)) is None:
             return edges
-        if values.any():
+        if (values := finite).any():
             break
     counts, seen = np.bincount(cell, values * widths), _counts(density, scanned)
     allowed, jumps = _MISSED * np.abs(counts).sum(), _jumps(density, fine + widths / 2, values)
@@ -117,7 +118,7 @@ def _jumps(density: Density, ages: np.ndarray, values: np.ndarray) -> np.ndarray
     return (low + high) / 2
 
 
-def _until_gone(density: Density, ages: np.ndarray) -> Any:
+def _until_gone(density: Density, ages: np.ndarray) -> Numbers:
     """The density, with 0 at the great ages where its formula, or its slope, overflows."""
     values = _call(density, ages)
     arrays = arrays_for(values)
@@ -139,8 +140,8 @@ def _until_gone(density: Density, ages: np.ndarray) -> Any:
     return values
 
 
-def _call(density: Density, ages: np.ndarray) -> Any:
-    def one(age: float) -> Any:
+def _call(density: Density, ages: np.ndarray) -> Numbers:
+    def one(age: float) -> Numbers:
         try:
             return density(age)
         except (ArithmeticError, ValueError) as error:

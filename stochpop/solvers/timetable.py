@@ -34,11 +34,11 @@ class Timetable(eqx.Module):
 
         The events with the numbers in `done` have already acted as it begins.
         """
-        last, first = (sum(places_of(np.array([it]), grid)) for it in (grid.end, begins))
+        last, first = (np.add(*places_of(np.array([it]), grid)) for it in (grid.end, begins))
         places = []
         for number, event in enumerate(events):
             times = np.zeros(0) if event.times is None else event._times_near(grid.start, grid.end)
-            found = sum(places_of(times, grid))
+            found = np.add(*places_of(times, grid))
             too_early = found <= 0 if number in done or first > 0 else found < 0
             places.append(found[~too_early & (found <= last)])
         moments = np.unique(np.concatenate(places))

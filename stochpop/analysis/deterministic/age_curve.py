@@ -42,7 +42,7 @@ ByAgeOrClass = AgeCurve | Float[np.ndarray, " classes"]
 def start_from(shape: ByAgeOrClass, scale: float, time: float) -> Start:
     """The start that has `scale` times these classes or this density."""
     if not isinstance(shape, AgeCurve):
-        return Start(classes=scale * shape, time=time)  # type: ignore[arg-type]
+        return Start(classes=scale * shape, time=time)
     end, count = shape._edges[-1], shape._last and scale * shape._last / shape._decay
     if end == 0:
         return Start(adults=count, time=time)

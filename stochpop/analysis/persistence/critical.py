@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from scipy import optimize
 
@@ -13,6 +12,7 @@ from stochpop.core.context import assigned
 from stochpop.core.errors import InputError
 from stochpop.core.naming import find_parameter, with_parameters
 from stochpop.core.printing import plain
+from stochpop.core.types import Given
 from stochpop.ensemble.accuracy.check import checking_steps, is_automatic
 from stochpop.models.base import Model
 
@@ -20,7 +20,7 @@ _MOST_WIDENINGS = 14
 
 
 def critical_value(
-    model: Model, name: str, *, between: Sequence[float] | None = None, **options: Any
+    model: Model, name: str, *, between: Sequence[float] | None = None, **options: Given
 ) -> Growth:
     """The value of a parameter at which the growth rate when rare is 0.
 
@@ -45,7 +45,11 @@ def critical_value(
 
 
 def _critical_value(
-    model: Model, name: str, value: float, between: Sequence[float] | None, options: dict[str, Any]
+    model: Model,
+    name: str,
+    value: float,
+    between: Sequence[float] | None,
+    options: dict[str, Given],
 ) -> Growth:
     @functools.cache
     def growth(at: float) -> Growth:
@@ -75,8 +79,8 @@ def _critical_value(
     below, above = max(root - step, low), min(root + step, high)
     slope = abs(growth(above).value - growth(below).value) / (above - below)
     reach = (found.upper - found.value) / slope
-    ends = (root - reach, root + reach)
-    return Growth(root, found.error / slope, *ends, "simulated", found.reason, found.dt)
+    lower, upper = root - reach, root + reach
+    return Growth(root, found.error / slope, lower, upper, "simulated", found.reason, found.dt)
 
 
 def _bracket(growth: Callable[[float], Growth], name: str, value: float) -> tuple[float, float]:

@@ -122,7 +122,7 @@ def plan_growth(
         horizon = _default_horizon(description, start.time, step)
     horizon = as_fixed("horizon", horizon, POSITIVE)
     if is_automatic(dt):
-        dt = chosen_step(dt, linear, start, [start.time + horizon / _TRIALS], dtype)
+        dt = chosen_step(dt, linear, start, np.array([start.time + horizon / _TRIALS]), dtype)
         dt = min(dt, horizon / _FEWEST_STEPS)
     solver = prepare(linear, start, [start.time + horizon], dt, paths, dtype).solver  # type: ignore[arg-type]
     grid = solver.grid
@@ -148,7 +148,7 @@ def plan_growth(
         rate = mean_of(tally["rates"])
         if "later" in tally and checking_steps.get():
             _check_settled(rate, mean_of(tally["later"]), horizon)
-        return Growth(*dataclasses.astuple(rate), "simulated", "", grid.dt)
+        return Growth(rate.value, rate.error, rate.lower, rate.upper, "simulated", "", grid.dt)
 
     return Job(Grow(rare), solver, Chunks.of(paths, None, solver.footprint), condense, finish)
 

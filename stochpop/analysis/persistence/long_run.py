@@ -3,10 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import DTypeLike
 
 from stochpop.analysis.estimate import Estimate, binomial_band, mean_of, variables_of
 from stochpop.analysis.groups import Groups, fold_groups
@@ -25,12 +26,13 @@ from stochpop.core.errors import InputError, warn
 from stochpop.core.names import joined
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
+from stochpop.core.types import Numbers
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.diagnostics import warn_if_unreliable
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import Seed, as_key
 from stochpop.solvers.prepare import check_start_kind, prepare
 
 if TYPE_CHECKING:
@@ -132,7 +134,7 @@ class LongRun:
         estimates = {f"{name}_mean": self.mean, f"{name}_median": self.quantile(0.5)}
         return variables_of(estimates | {"period": self.period}) | {"settled": ((), self.settled)}
 
-    def _shares_below(self, log_levels: Any) -> np.ndarray:
+    def _shares_below(self, log_levels: Numbers) -> np.ndarray:
         return np.array([np.interp(log_levels, self._edges, group) for group in self._below])
 
 
@@ -144,9 +146,9 @@ def long_run(
     burn_in: float | None = None,
     of: str | Sequence[str] = "total",
     paths: int = 2048,
-    seed: Any = 0,
+    seed: Seed = 0,
     dt: Step = 0.25,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool = False,
 ) -> LongRun:
     """The distribution of a count after a burn-in, and its cycle. Warns if it has not settled.
@@ -169,7 +171,7 @@ def long_run(
     groups = Groups.of(paths, _GROUPS, _GROUPS)
     size, paths = groups.size, groups.number * groups.size
     with precision(dtype) as dtype:
-        dt = chosen_step(dt, model, start, [until], dtype, float(np.finfo(dtype).tiny))
+        dt = chosen_step(dt, model, start, np.array([until]), dtype, float(np.finfo(dtype).tiny))
         solver, schedule, *_ = prepare(model, start, [until], dt, paths, dtype)
         grid = solver.grid
         kernel = OccupancyKernel(of, math.floor(burn_in / grid.dt) + 1, schedule.steps[-1])
@@ -181,22 +183,22 @@ def long_run(
             )
         tally = fold_groups(kernel, (solver,), as_key(seed), groups, _keep, progress)
         warn_if_unreliable(tally, StepCheck(model, start, solver, until))
-    seen = Occupancy(*(groups.pooled(tally, name) for name in Occupancy._fields))
+    visits, mean, moments, tracks = (groups.pooled(tally, name) for name in Occupancy._fields)
 
-    if change := _change_between_halves(seen.moments):
+    if change := _change_between_halves(moments):
         warn(
             f"the {joined(of)} has not settled: {change} between the halves of the time after the "
             "burn-in; lengthen the burn-in and the run, or check that the population persists."
         )
-    visited = np.flatnonzero(seen.visits.any(1))
-    visits = seen.visits[visited[0] : visited[-1] + 1].T
+    visited = np.flatnonzero(visits.any(1))
+    visits = visits[visited[0] : visited[-1] + 1].T
     below = np.pad(visits.cumsum(1, dtype=float), ((0, 0), (1, 0))) / (steps * size)
     return LongRun(
         joined(of),
         paths,
         (start.time + burn_in, until),
-        mean_of(seen.mean),
-        cycle_period(seen.tracks * (groups.number // groups.pools), grid.dt),
+        mean_of(mean),
+        cycle_period(tracks * (groups.number // groups.pools), grid.dt),
         not change,
         grid.dt,
         LOG_EDGES[visited[0] : visited[-1] + 2],
@@ -205,9 +207,11 @@ def long_run(
 
 
 def _keep(seen: Occupancy, group: int) -> dict[str, np.ndarray]:
-    kept = {"visits": seen.visits.astype(np.int64)}
-    kept |= {"mean": seen.mean.astype(float), "moments": seen.moments.astype(float)}
-    return kept | ({"tracks": seen.tracks} if group < _GROUPS else {})  # one in each pool
+    kept = {"visits": np.array(seen.visits, np.int64)}
+    kept |= {"mean": np.array(seen.mean, float), "moments": np.array(seen.moments, float)}
+    return kept | (
+        {"tracks": np.asarray(seen.tracks)} if group < _GROUPS else {}
+    )  # one in each pool
 
 
 def _change_between_halves(moments: Float[np.ndarray, "2 2 groups"]) -> str:

@@ -1,7 +1,7 @@
 """The kernel of `long_run`: where a group of paths spends its time after the burn-in."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from stochpop.analysis.persistence.zero_density import taper
 from stochpop.analysis.problem import count_of
 from stochpop.analysis.risk.first_passage import log_ratio
 from stochpop.core.names import Names
+from stochpop.core.types import AnyArray
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver
@@ -25,10 +26,10 @@ _TRACKED_PATHS, _TRACKED_STEPS = 8, 2**15
 
 
 class Occupancy(NamedTuple):
-    visits: Num[Any, " bins"]
-    mean: Float[Any, ""]
-    moments: Float[Any, "2 2"]  # means of the logarithm and of its square, in either half
-    tracks: Float[Any, "steps paths"]  # logarithms
+    visits: Num[AnyArray, " bins"]
+    mean: Float[AnyArray, ""]
+    moments: Float[AnyArray, "2 2"]  # means of the logarithm and of its square, in either half
+    tracks: Float[AnyArray, "steps paths"]  # logarithms
 
 
 @dataclasses.dataclass(frozen=True)

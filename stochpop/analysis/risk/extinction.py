@@ -2,27 +2,29 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from stochpop.analysis.estimate import Estimate, around, binomial_band, mean_of, variables_of
 from stochpop.analysis.risk.curve import Band, RiskCurve
 from stochpop.analysis.risk.minima import Minima
 from stochpop.analysis.risk.problem import RiskProblem
 from stochpop.core.checks import POSITIVE, PROBABILITY, as_fixed
-from stochpop.core.names import joined
+from stochpop.core.names import Names, joined
 from stochpop.core.naming import parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain
+from stochpop.core.types import NumbersLike
 from stochpop.ensemble.accuracy.check import Step
 from stochpop.ensemble.parallel.jobs import Job
 from stochpop.ensemble.parallel.tallies import Tally
 from stochpop.ensemble.quantities import Variables
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
-from stochpop.noise.generator import as_key
+from stochpop.noise.generator import Seed, as_key
 from stochpop.solvers.continuing import End
 
 if TYPE_CHECKING:
@@ -69,7 +71,7 @@ class Extinction(RiskCurve):
         error = (latest - soonest) / 3.92 if np.isfinite(latest) else np.nan
         return Estimate(value, error, soonest, latest)
 
-    def by_threshold(self, thresholds: Any = None) -> "pd.DataFrame":
+    def by_threshold(self, thresholds: NumbersLike | None = None) -> "pd.DataFrame":
         """The risk by the last time at other thresholds, by counting the paths' minima.
 
         By default there are 40, over the range that the minima reached.
@@ -127,15 +129,15 @@ class Extinction(RiskCurve):
 def extinction(
     model: Model,
     start: AnyStart,
-    times: Any,
+    times: NumbersLike,
     *,
     threshold: float,
     of: str | Sequence[str] = "total",
     method: str = "direct",
     paths: int = 10_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     dt: Step = 0.25,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool = False,
 ) -> Extinction:
     """The chance that a population has touched a threshold by each time, between steps too.
@@ -149,8 +151,10 @@ def extinction(
         paths: How many paths.
     """
     with precision(dtype) as dtype:
+        # `checked` converts the times and the names.
+        given, names = cast(np.ndarray, times), cast(Names, of)
         asked = RiskProblem(
-            model, start, times, threshold, of, method, paths, seed, dt, dtype, progress
+            model, start, given, threshold, names, method, paths, seed, dt, dtype, progress
         )
         return plan_extinction(asked).run(as_key(seed), progress)
 

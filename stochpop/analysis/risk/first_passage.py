@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from stochpop.models.description import Description
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.generator import Stream
 from stochpop.solvers.acting import AFTER, BEFORE, EVENT_TIME
-from stochpop.solvers.base import Readings, Solver, State
+from stochpop.solvers.base import Readings, Solver, SolverChoice, State
 from stochpop.solvers.block import cut_into_blocks
 
 # A start that equals the threshold but for rounding is at the threshold.
@@ -54,7 +54,9 @@ class FirstPassage:
     quantity: Names
     last_fraction: float  # of the last step, if the run ends within it, and otherwise 0
 
-    def __call__(self, inputs: tuple[Any, Array], stream: Stream) -> tuple[Passage, Health]:
+    def __call__(
+        self, inputs: tuple[Solver | SolverChoice, Array], stream: Stream
+    ) -> tuple[Passage, Health]:
         solver, threshold = inputs
         return solver.apply(lambda one: self._run(one.for_paths(stream), threshold, stream))
 
@@ -120,7 +122,7 @@ class FirstPassage:
         )
         lows = jnp.where(jnp.isnan(lows), jnp.inf, lows)  # after an overflow; `Health` has it
         lowest = jnp.minimum(passage.lowest, lows.min(0))
-        if cut.landing is not None:
+        if cut.landing is not None and cut.share is not None:
             # The node that ends the last step may lie beyond the run.
             whole = first + offsets < solver.grid.steps - (self.last_fraction > 0)
             landing = jnp.fmin(cut.landing, jnp.where(whole, log_ratios[1:], jnp.inf))
@@ -129,7 +131,7 @@ class FirstPassage:
             )
             lowest = jnp.fmin(lowest, landed.min(0))
 
-        def next_jump(after: Any) -> Array:
+        def next_jump(after: Array | int) -> Array:
             return jnp.where(jumped & (offsets > after), offsets, length).min(0)
 
         def take_jump(carry: tuple) -> tuple:
@@ -212,12 +214,12 @@ class FirstPassage:
         share: Array | None,
     ) -> tuple[bridge.Interval, Readings]:
         """The step, or its `share` before an event; and what rates see as it opens."""
-        grid, share = solver.grid, 1 if share is None else share
+        grid, part = solver.grid, 1 if share is None else share
         now = {**counts, "time": grid.time(step, 0.5)}
         brownian = [term for term in solver.noise.terms if isinstance(term, Brownian)]
-        variance, tilt = self._variance(brownian, now, solver.description)
-        variance = share * grid.dt * variance + jnp.zeros_like(opening)
-        until = jnp.minimum(self._until(solver, step) / share, 1) if self.last_fraction else None
+        rate, tilt = self._variance(brownian, now, solver.description)
+        variance = jnp.asarray(part * grid.dt * rate + jnp.zeros_like(opening))
+        until = jnp.minimum(self._until(solver, step) / part, 1) if self.last_fraction else None
         return bridge.Interval(step, opening, closing, variance, tilt, until), now
 
     def _minimum_with_jumps(

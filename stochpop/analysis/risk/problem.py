@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +28,7 @@ from stochpop.models.starts import AnyStart
 from stochpop.noise.base import terms_of
 from stochpop.noise.generator import MOST_PATHS, Seed, as_key
 from stochpop.noise.path import NoisePath
+from stochpop.solvers.base import Solver, SolverChoice
 from stochpop.solvers.clock import check_origin
 from stochpop.solvers.prepare import prepare
 
@@ -128,7 +128,7 @@ class RiskProblem:
             def keep(lost: np.ndarray, _: int) -> dict[str, np.ndarray]:
                 return {"lost": lost.astype(float).cumsum()}
 
-            def run(seed: Any, groups: Groups, rough: float, progress: bool) -> np.ndarray:
+            def run(seed: Seed, groups: Groups, rough: float, progress: bool) -> np.ndarray:
                 given = (*inputs, self.dtype.type(rough))
                 tally = fold_groups(kernel, given, as_key(seed), groups, keep, progress, True)
                 return groups.pooled(tally, "lost")
@@ -172,8 +172,8 @@ class RiskProblem:
         high, low = map(int, as_key(self.seed))
         return ((high + 0x5BD1E995) % 2**31 << 32) + low
 
-    def _set_up(self, dt: Step) -> tuple[Any, FirstPassage]:
-        prepared = prepare(self.model, self.start, self.times, dt, self.paths, self.dtype)
+    def _set_up(self, dt: Step) -> tuple[Solver | SolverChoice, FirstPassage]:
+        prepared = prepare(self.model, self.start, self.times, float(dt), self.paths, self.dtype)
         return prepared.solver, FirstPassage(self.of, prepared.schedule.fractions[-1])
 
     def _lookahead(self, grid: Grid) -> int:

@@ -8,10 +8,10 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 from scipy import special
 
 from stochpop.analysis.estimate import Estimate, around, mean_of
@@ -57,12 +57,12 @@ def risk_sensitivities(problem: RiskProblem, risk: float, names: Sequence[str]) 
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     single = isinstance(value, float) or getattr(value, "ndim", None) == 0
     return single and not isinstance(value, NoDelay)
 
 
-def _is_listed(value: Any) -> bool:
+def _is_listed(value: object) -> bool:
     return isinstance(value, PerPath) and isinstance(value.source, np.ndarray)
 
 
@@ -82,7 +82,8 @@ def _mover(
         new = np.asarray(values) * (1 + change / value) if value else np.asarray(values) + change
         tree = {"model": problem.model, "start": problem.start}
         changes = {".".join(parameter.parts): PerPath(new) if listed else new}
-        return dataclasses.replace(problem, **with_parameters(tree, changes))
+        changed: PyTree = with_parameters(tree, changes)
+        return dataclasses.replace(problem, **changed)
 
     return value, moved
 
@@ -135,7 +136,7 @@ def _reach(run: Callable[[float], np.ndarray], step: float, risk: float) -> floa
     return abs(high - low) / len(sides)
 
 
-def _allowed(run: Callable[[], Any]) -> bool:
+def _allowed(run: Callable[[], object]) -> bool:
     try:
         run()
     except InputError:

@@ -10,7 +10,6 @@ peak of old adults. So the paths are shared among three, and any one that is apt
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from stochpop.ensemble.health import Health
 from stochpop.noise.base import Sum
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
-from stochpop.solvers.base import Solver, State
+from stochpop.solvers.base import Solver, SolverChoice, State
 
 FEWEST_DRAWS = 128
 _STEPS_BETWEEN_DRAWS = 4
@@ -42,7 +41,9 @@ class Split:
     first_passage: FirstPassage
     lookahead: int  # how many steps the rankings look ahead and back; 0 if a count is the state
 
-    def __call__(self, inputs: tuple[Any, ...], stream: Stream) -> tuple[Array, Health]:
+    def __call__(
+        self, inputs: tuple[Solver | SolverChoice, Array, Array, Array], stream: Stream
+    ) -> tuple[Array, Health]:
         solver, threshold, edges, rough = inputs
         return solver.apply(lambda one: self._run(one, threshold, edges, rough, stream))
 

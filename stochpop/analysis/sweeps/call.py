@@ -2,12 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from stochpop.core.errors import InputError
 from stochpop.core.naming import Parts, find_parameter, parameters_of, with_parameters
+from stochpop.core.types import Given, Result
 from stochpop.models.starts import AnyStart
 
 _OPTION = "option."  # before a name that a parameter has too
@@ -25,9 +25,9 @@ class Call:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        options: dict[str, Any],
+        function: Callable[..., Result],
+        arguments: tuple[Given, ...],
+        options: dict[str, Given],
         axes: Mapping[str, np.ndarray],
     ) -> None:
         self.function, self._axes, self._signature = function, axes, inspect.signature(function)
@@ -58,14 +58,14 @@ class Call:
         values = np.asarray(swept or self.given.get(option))
         return float(values.max()) if values.dtype.kind in "iuf" else 0
 
-    def at(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def at(self, values: Mapping[str, Given]) -> dict[str, Given]:
         """Every argument by name, with these values of the swept names."""
         changes = {".".join(parts): values[name] for name, parts in self.parts.items()}
         tree = with_parameters(self.tree, changes)
         options = {option: values[name].item() for name, option in self.options.items()}
         return self.given | options | {name: tree[role] for role, name in self._places.items()}
 
-    def make(self, arguments: dict[str, Any]) -> Any:
+    def make(self, arguments: dict[str, Given]) -> Result:
         named = {name: it for name, it in arguments.items() if name in self._signature.parameters}
         rest = {name: it for name, it in arguments.items() if name not in named}
         bound = inspect.BoundArguments(self._signature, named)
@@ -88,6 +88,6 @@ class Call:
             self.parts[name] = find_parameter(self.tree, name).parts
             for value in (values.min(0), values.max(0)):
                 with_parameters(self.tree, {name: value})
-        meanings: dict[str, Any] = self.parts | self.options
+        meanings: Mapping[str, Parts | str] = self.parts | self.options
         if (first := next(it for it in meanings if meanings[it] == meanings[name])) != name:
             raise InputError(f"{first} and {name} are one parameter; sweep it once.")

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
@@ -11,9 +10,9 @@ from jaxtyping import Int
 from stochpop.core.checks import FINITE, as_fixed, check_kind, check_length
 from stochpop.core.errors import InputError
 from stochpop.core.parameters import show
+from stochpop.core.types import Given
 from stochpop.ensemble.quantities import Variables
 
-Given: TypeAlias = Any  # by the user, and not yet checked
 Numbers = int | np.integer | Int[np.ndarray, " points"]  # of points, from 0
 
 _MOST_POINTS = 10**7  # which take hours at a millisecond each

@@ -1,14 +1,15 @@
 """What a sweep keeps of each point's result, and the dataset that those rows fill."""
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochpop.analysis.estimate import Estimate, variables_of
 from stochpop.analysis.sweeps.points import Points
 from stochpop.core.errors import InputError
+from stochpop.core.types import Result
 from stochpop.ensemble.parallel.tallies import Rows, Tally
 from stochpop.ensemble.quantities import Variables
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def as_variables(result: Any, name: str) -> Variables:
+def as_variables(result: Result, name: str) -> Variables:
     """`name` is for a result that has none of its own."""
     if isinstance(result, Estimate):
         return variables_of({name: result})
@@ -68,7 +69,7 @@ def as_dataset(tally: Tally, points: Points, order: np.ndarray) -> "xr.Dataset":
     return xr.Dataset(variables, points.labels, {"swept": " ".join(points.axes)})
 
 
-def _of_entries(results: Mapping[Any, Any]) -> Variables:
+def _of_entries(results: Mapping[Hashable, Result]) -> Variables:
     """Names begin with their entry's key. Labels, such as the times, are shared."""
     found: Variables = {}
     for key, result in results.items():

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from stochpop.core.errors import InputError, SimulationError, held_warnings
 from stochpop.core.naming import Parts, parameters_of
 from stochpop.core.parameters import Distribution, PerPath, PerPoint
 from stochpop.core.precision import precision
+from stochpop.core.types import Given, Result
 from stochpop.ensemble.accuracy.check import is_automatic
 from stochpop.ensemble.accuracy.pilot import swept_values
 from stochpop.ensemble.estimators import with_levels
@@ -68,7 +69,7 @@ class Runner:
         }
         others = [name for name in points.axes if name not in self._plain]
         traits = [0 * everyone, *(each[:, 0] for each in self._durations.values())]
-        traits += [points.positions(name, everyone) for name in others]
+        traits += [np.asarray(points.positions(name, everyone)) for name in others]
         self.families = np.unique(np.array(traits).T, axis=0, return_inverse=True)[1].ravel()
         self._job = functools.lru_cache(64)(self._plan)
 
@@ -90,14 +91,14 @@ class Runner:
                 with (
                     self._blaming(point),
                     assigned(held_warnings, []) as held,
-                    assigned(swept_values, self.points.at(point)),
+                    assigned(swept_values, cast(dict[str, float], self.points.at(point))),
                 ):
                     variables = as_variables(result := call(), self.call.name)
                 if is_automatic(self.call.given.get("dt", 0.0)):
                     variables |= {"dt": ((), getattr(result, "dt", None) or np.nan)}
                 yield variables | {"warning": ((), " ".join(dict.fromkeys(held or ())))}
 
-    def _alone(self, point: int, progress: bool) -> Any:
+    def _alone(self, point: int, progress: bool) -> Result:
         arguments = self.call.at(self.points.at(point))
         if progress and self.call.accepts("progress"):
             arguments["progress"] = True
@@ -106,7 +107,7 @@ class Runner:
         with assigned(shared_timings, self._timings(point)):
             return self.call.make(arguments)
 
-    def _together(self, job: Job, points: np.ndarray) -> list[Any]:
+    def _together(self, job: Job, points: np.ndarray) -> list[Result]:
         values, given = (
             {name: self.points.at(points)[name] for name in self._plain},
             self.call.given,
@@ -179,7 +180,7 @@ class Runner:
             raise type(error)(f"at {self.points.describe(point)}, {error}") from None
 
 
-def _plan_simulation(arguments: dict[str, Any]) -> Job | None:
+def _plan_simulation(arguments: dict[str, Given]) -> Job | None:
     plan = Simulation.of(**arguments)
     if not is_kept(plan) or plan.kernel.keep_end:
         return None
@@ -189,7 +190,7 @@ def _plan_simulation(arguments: dict[str, Any]) -> Job | None:
     return Job(plan.kernel, plan.solver, plan.chunks, lambda results, _: results, finish)
 
 
-_PLANS: dict[Any, Callable[[dict[str, Any]], Job | None]] = {
+_PLANS: dict[Callable[..., Result], Callable[[dict[str, Given]], Job | None]] = {
     simulate: _plan_simulation,
     summarise: _plan_simulation,
     extinction: lambda it: plan_extinction(RiskProblem(**it)) if it["method"] == "direct" else None,

@@ -1,7 +1,7 @@
 """The entry point for sweeps."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from stochpop.analysis.sweeps.runner import Runner
 from stochpop.core.checks import check_kind
 from stochpop.core.errors import InputError, warn
 from stochpop.core.tracing import refuse_tracing
+from stochpop.core.types import Given, Result
 from stochpop.ensemble.parallel.folding import fold
 from stochpop.ensemble.parallel.memory import check_memory
 from stochpop.ensemble.parallel.tallies import Tally
@@ -27,15 +28,15 @@ _BATCH_PATHS = 2**13
 
 
 def sweep(
-    function: Callable[..., Any],
+    function: Callable[..., Result],
     model: Model,
     /,
-    *arguments: Any,
-    grid: Mapping[str, Any] | None = None,
-    points: Any = None,
+    *arguments: object,
+    grid: Mapping[str, Given] | None = None,
+    points: Given = None,
     common_random_numbers: bool = True,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> "xr.Dataset":
     """`function(model, *arguments, **options)` at many values of the parameters, as one dataset.
 
@@ -53,7 +54,9 @@ def sweep(
             between them much less noisy. If not, each has its own, kept as `seed`.
         progress: Whether to show a progress bar on standard error.
     """
-    check_kind("function", function, Callable, "one such as sp.extinction, before the model")
+    check_kind(
+        "function", function, cast(type, Callable), "one such as sp.extinction, before the model"
+    )
     check_model(model)
     check_kind("common_random_numbers", common_random_numbers, bool, "true or false")
     refuse_tracing((model, arguments, options), "sweep", "use jax.vmap over simulate there")

@@ -3,15 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 from jaxtyping import PyTree
 
 from stochpop.ensemble.parallel import workers
 
-Compiled: TypeAlias = Any  # the result of `jax.jit`, whose class is not public
 Options = tuple[tuple[str, int | str], ...]
+
+
+class Compiled(Protocol):
+    """What we use of the result of `jax.jit`, whose class is not public."""
+
+    def __call__(self, *arguments: PyTree) -> PyTree: ...
+
+    def eval_shape(self, *arguments: PyTree) -> PyTree: ...
 
 
 class Backend(NamedTuple):

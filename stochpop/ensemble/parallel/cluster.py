@@ -13,7 +13,8 @@ from jax.experimental import multihost_utils
 from stochpop.core.checks import as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, SimulationError
-from stochpop.ensemble.parallel.packing import Json, pack, unpack
+from stochpop.core.types import Json
+from stochpop.ensemble.parallel.packing import pack, unpack
 from stochpop.ensemble.parallel.tallies import Tally
 
 Message = tuple[Json, Mapping[str, Tally]]

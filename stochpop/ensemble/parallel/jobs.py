@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from stochpop.core.parameters import PerPoint
+from stochpop.core.types import Result
 from stochpop.ensemble.parallel.chunks import Chunks, best_size, side_by_side, tuned
 from stochpop.ensemble.parallel.mapping import Kernel, Key, fold_paths, in_one_program, stacked
 
-Condensed: TypeAlias = Any  # a tally, or in a sweep whatever the job's own `finish` takes
-Result: TypeAlias = Any  # of the analysis that the job belongs to
+Condensed: TypeAlias = PyTree  # a tally, or in a sweep whatever the job's own `finish` takes
 Reduce = Callable[[PyTree], PyTree]
 
 _LANES = 16  # of a CPU's widest vectors

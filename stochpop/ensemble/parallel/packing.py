@@ -3,13 +3,11 @@
 import io
 import json
 from collections.abc import Mapping
-from typing import Any, TypeAlias
 
 import numpy as np
 
+from stochpop.core.types import Json
 from stochpop.ensemble.parallel.tallies import Tally, from_arrays, to_arrays
-
-Json: TypeAlias = Any  # numbers, text and None, in lists and dictionaries
 
 
 def pack(about: Json, tallies: Mapping[str, Tally]) -> bytes:

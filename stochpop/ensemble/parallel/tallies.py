@@ -11,9 +11,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from stochpop.core.types import Numbers
+
 Part: TypeAlias = Any  # one of the classes below; a tally's maker knows which has each name
 Tally: TypeAlias = dict[str, Part]
-Numbers: TypeAlias = Any  # one of NumPy's numbers, or an array of them
 
 
 @dataclasses.dataclass(frozen=True)

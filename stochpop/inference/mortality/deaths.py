@@ -1,12 +1,12 @@
 """Deaths by age, among a time lived or in a cohort."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from stochpop.core.checks import NON_NEGATIVE, as_fixed, check_length
 from stochpop.core.errors import InputError
+from stochpop.core.types import Given
 from stochpop.inference.columns import Vector, as_vector, refuse_first, rows_between
 
 
@@ -43,13 +43,13 @@ class Deaths:
         return f"Deaths({self.deaths.sum():,.0f} {among}, {len(self.ages):,} classes, ages {ages})"
 
 
-def take(table: Deaths, rows: Any) -> Deaths:
+def take(table: Deaths, rows: np.ndarray | slice) -> Deaths:
     kept = {name: values[rows] for name, values in vars(table).items() if values is not None}
     return dataclasses.replace(table, **kept)
 
 
 def as_deaths(
-    ages: Any, deaths: Any, exposure: Any, survivors: Any, alive: Any, widths: Any
+    ages: Given, deaths: Given, exposure: Given, survivors: Given, alive: Given, widths: Given
 ) -> Deaths:
     """The table of the arguments of `fit_mortality`, checked."""
     if sum(each is not None for each in (exposure, survivors, alive)) != 1:
@@ -79,7 +79,7 @@ def as_deaths(
     return _as_cohort(take(Deaths(ages, widths, deaths, None, alive), order))
 
 
-def _as_widths(widths: Any, ages: Vector, order: np.ndarray, cohort: bool) -> Vector:
+def _as_widths(widths: Given, ages: Vector, order: np.ndarray, cohort: bool) -> Vector:
     steps = np.diff(ages[order])
     if cohort and (steps == 0).any():
         repeated = ages[order][1:][steps == 0][0]

@@ -1,7 +1,5 @@
 """The likelihood of deaths by age under a law."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -21,7 +19,7 @@ class Likelihood:
 
     def __init__(self, table: Deaths) -> None:
         self.cohort = table.alive is not None
-        size: Any = table.alive if self.cohort else table.exposure
+        size = np.asarray(table.alive if self.cohort else table.exposure)
         kept = (size > 0) & np.isfinite(table.widths)
         self.table, self.size, self.deaths = take(table, kept), size[kept], table.deaths[kept]
         self.middles = self.table.ages + self.table.widths / 2

@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtyping import ArrayLike
 
 from stochpop.core.printing import plain
+from stochpop.core.programs import Now
 from stochpop.inference.columns import Intervals, table_of
 from stochpop.inference.mortality.deaths import Deaths
-from stochpop.models.laws import Law
+from stochpop.models.laws import Law, Values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +54,7 @@ class MortalityFit:
     def _as_rate(self) -> Law:
         return self.law
 
-    def __call__(self, age: Any, now: Any = None) -> Any:
+    def __call__(self, age: ArrayLike, now: Now | None = None) -> Values:
         return self.law(age)
 
     def __repr__(self) -> str:

@@ -4,11 +4,12 @@ The deviance is a sum of squares, so SciPy's bounded least squares minimises it.
 evaluated in NumPy: tables are small, and a fit takes less time than compiling would.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from stochpop.core.types import Numbers
 from stochpop.inference.columns import Vector
 from stochpop.inference.mortality.space import LawSpace
 
@@ -78,7 +79,7 @@ class Search:
         inside = [centre.point]
         excesses = {inner: -np.sqrt(rise)}
 
-        def descend(coordinate: float, guesses: Any) -> float:
+        def descend(coordinate: float, guesses: Numbers) -> float:
             guesses = np.clip(guesses, self.low, self.high)
             guesses[:, index] = coordinate
             found = self._descend(min(guesses, key=self._deviance), [index], rough=True)

@@ -1,10 +1,11 @@
 """The coordinates in which each mortality law is searched, and where the search starts."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochpop.core.checks import POSITIVE, as_increasing
 from stochpop.core.errors import InputError
@@ -42,7 +43,7 @@ class Axis(NamedTuple):
 class LawSpace:
     """All laws of one name, in units taken from the data so that theirs do not matter."""
 
-    def __init__(self, name: str, likelihood: Likelihood, breaks: Any) -> None:
+    def __init__(self, name: str, likelihood: Likelihood, breaks: ArrayLike | None) -> None:
         if (name == "piecewise") != (breaks is not None):
             raise InputError("breaks go with the law 'piecewise'; give both or neither.")
         self.name, self.likelihood = name, likelihood
@@ -90,7 +91,9 @@ class LawSpace:
         }
 
     def law(self, point: Vector) -> Law:
-        values: dict[str, Any] = {name: np.float64(v) for name, v in self.values(point).items()}
+        values: dict[str, np.float64 | Vector] = {
+            name: np.float64(v) for name, v in self.values(point).items()
+        }
         if self.name == "piecewise":
             values = {"values": np.array(list(values.values()))}
         return replace(self._template, **values)
@@ -107,7 +110,7 @@ class LawSpace:
             pairs = zip(self.axes.values(), values, strict=True)
             yield np.array([axis.coordinate(value) for axis, value in pairs])
 
-    def _guesses(self) -> Iterator[Any]:
+    def _guesses(self) -> Iterator[Sequence[float] | Vector]:
         ages = self.likelihood.middles
         flat, oldest = np.ones_like(ages), ages.max() or 1.0
 
@@ -138,7 +141,7 @@ class LawSpace:
                 for frailty, share in itertools.product((0.1, 1.0, 5.0), (1.0, 0.7, 0.3)):
                     yield shape, scale * share, frailty
 
-    def _levels(self, *terms: Any) -> Vector:
+    def _levels(self, *terms: np.ndarray) -> Vector:
         """The multiples of these hazards whose sum fits best, by expectation and maximisation."""
         expected = np.array(terms) * self.likelihood.time_lived
         totals = np.maximum(expected.sum(axis=1), 1e-200)

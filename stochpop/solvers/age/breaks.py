@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stochpop.core.errors import warn
-from stochpop.core.jaxprs import Jaxpr, called_by, is_literal, with_outputs
+from stochpop.core.jaxprs import Atom, Jaxpr, called_by, is_literal, with_outputs
 from stochpop.core.programs import Constant, Program, broadcast_call
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
@@ -59,7 +59,9 @@ def readable_breaks(rate: Program | Constant, near: Array) -> Float[Array, "brea
 
 def _gaps(jaxpr: Jaxpr, inputs: list[Array], sources: list[frozenset[str]]) -> Iterator[Array]:
     """The difference between the two sides of each comparison of age, in nested functions too."""
-    depends = dict(zip([*jaxpr.constvars, *jaxpr.invars], sources, strict=True))
+    depends: dict[Atom, frozenset[str]] = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], sources, strict=True)
+    )
     for equation in jaxpr.eqns:
         operands = [frozenset() if is_literal(atom) else depends[atom] for atom in equation.invars]
         union: frozenset[str] = frozenset().union(*operands)

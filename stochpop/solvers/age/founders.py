@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from stochpop.core.errors import InputError, check_choice
 from stochpop.core.grid import Grid
 from stochpop.core.parameters import PerPath
+from stochpop.core.types import Real
 from stochpop.models.age import AgeModel
 from stochpop.models.starts import AnyStart, History, Start, stages_of
 from stochpop.solvers.age.stepper import AgeSolver
@@ -22,7 +23,7 @@ from stochpop.solvers.tabulation import tabulate
 
 class _Density(Founders):
     profile: Profile | None
-    newborns: Float[Array, "#paths"]
+    newborns: Float[Array, "#paths"] | float
 
     def between(self, solver: Solver, name: str, ages: Array) -> Array:
         if self.profile is None:
@@ -31,7 +32,7 @@ class _Density(Founders):
             [self.profile.between(ages[:-1]), self.profile.around(ages[-2:-1])[1]]
         )
 
-    def entering(self, name: str) -> Array:
+    def entering(self, name: str) -> Real:
         return self.newborns
 
 

@@ -1,11 +1,12 @@
 """The cells of age that the cohorts fill at one moment."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from stochpop.core.types import Real
 from stochpop.models.age import AgeModel
 from stochpop.solvers.age.cells import ByCell, Cells, share_above
 from stochpop.solvers.stepping import Paths
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
     def sizes(self, cohorts: Float[Array, "cells paths"]) -> Sizes:
         return {name: (share * cohorts).sum(0) for name, share in self.stages.items()}
 
-    def arrivals(self, model: AgeModel, now: Mapping[str, Array]) -> Any:
+    def arrivals(self, model: AgeModel, now: Mapping[str, Array]) -> Real:
         """Into each cell, per unit of time."""
         if self.migration is None:
             return 0.0

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,8 @@ from jaxtyping import Array, Float
 
 from stochpop.core.checks import Range, as_fixed, as_increasing, check_kind
 from stochpop.core.errors import InputError
-from stochpop.models.base import check_model, describe
+from stochpop.core.types import Given, NumbersLike, Real
+from stochpop.models.base import Model, check_model, describe
 from stochpop.solvers.age.cells import share_above
 
 
@@ -21,7 +21,9 @@ class AgeOutputs:
     groups: tuple[tuple[str, float, float], ...] = ()
 
     @staticmethod
-    def of(model: Any, ages: Any, groups: Any) -> "AgeOutputs":
+    def of(
+        model: Model, ages: NumbersLike | None, groups: Mapping[str, tuple[float, float]] | None
+    ) -> "AgeOutputs":
         if ages is None and groups is None:
             return AgeOutputs()
         check_model(model)
@@ -59,11 +61,11 @@ class AgeOutputs:
         return readings
 
 
-def _older(edges: Array, age: float) -> Any:
+def _older(edges: Array, age: float) -> Real:
     return 0.0 if age == math.inf else share_above(edges, jnp.asarray(age, edges.dtype))
 
 
-def _group(name: str, ends: Any, told_apart: Range) -> tuple[str, float, float]:
+def _group(name: str, ends: Given, told_apart: Range) -> tuple[str, float, float]:
     place = f"age_groups[{name!r}]"
     if np.shape(ends) != (2,):
         raise InputError(f"{place} = {ends!r} is not valid; give its lowest and its highest age.")

@@ -5,12 +5,13 @@ proportions but for that schedule. What they add to the sizes and to the births 
 block is then one matrix product, and a step has to touch only those born within the block.
 """
 
+import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.parameters import PerPath
 from stochpop.core.programs import Program
@@ -19,6 +20,7 @@ from stochpop.models.age import AgeModel
 from stochpop.noise.base import terms_of
 from stochpop.noise.forcing import Forcing
 from stochpop.noise.generator import Stream
+from stochpop.solvers.age.cells import Cells
 from stochpop.solvers.age.separation import Separated, reads_now, separate
 from stochpop.solvers.age.stepper import AgeSolver, Node
 from stochpop.solvers.block import Block, take_steps
@@ -68,13 +70,13 @@ def _separated(rate: Program) -> Separated | None:
 
 
 class RenewalSolver(AgeSolver):
-    tables: Any = None
+    tables: _Tables | None = None
 
     @property
     def longest_block(self) -> int:
         return _BLOCK
 
-    def for_paths(self, stream: Stream) -> Any:
+    def for_paths(self, stream: Stream) -> AgeSolver:  # type: ignore[override]  # it may fall back
         solver = super().for_paths(stream)
         layout, model = solver.layout, solver.model
         sums = [*layout.stages.values(), *_by_age(model.fertility, layout.fertility)]
@@ -89,15 +91,16 @@ class RenewalSolver(AgeSolver):
         self, state: Node, stream: Stream, first: Array, steps: int, stride: int
     ) -> tuple[Node, BlockTrace]:
         shocks = self.noise.shocks(stream, self.grid, first, steps)
+        assert self.tables is not None, "call for_paths first"
         dt, tables = self.grid.dt, self.tables
         fertility, mortality = map(_separated, (self.model.fertility, self.model.mortality))
         names = list(self.layout.stages)
 
-        def shared_mortality(now: Mapping[str, Array]) -> Any:
+        def shared_mortality(now: Mapping[str, Array]) -> Array:
             if mortality is None:
                 return jnp.zeros((), self.grid.dtype)
             terms = (i for i, (_, of_now) in enumerate(mortality.sides) if of_now)
-            return sum(mortality.of_now(term, now) for term in terms)
+            return cast(Array, sum(mortality.of_now(term, now) for term in terms))
 
         def forward(node: Node, inputs: tuple[Array, ...]) -> tuple[Node, Array]:
             offset, of_older, weights = inputs
@@ -114,14 +117,15 @@ class RenewalSolver(AgeSolver):
             survival = factor * jnp.exp(-hazard)
             sums *= survival
 
-            def births_of(now: Mapping[str, Array]) -> Any:
-                return tuple(
+            def births_of(now: Mapping[str, Array]) -> tuple[Array, Array]:
+                others, of_newborn = (
                     sum(
                         term * (1 if fertility is None else fertility.of_now(i, now))
                         for i, term in enumerate(terms[len(names) :])
                     )
                     for terms in (sums, tables.first_cell)
                 )
+                return cast(Array, others), cast(Array, of_newborn)
 
             sizes, hazard = dict(zip(names, sums, strict=False)), hazard + tables.first_hazard
             newborn, node = self._breed(
@@ -144,8 +148,9 @@ class RenewalSolver(AgeSolver):
         trace = BlockTrace(Block(opening, nodes, stream, first, stride), totals, state.cohorts)
         return self._state_at(trace, last, steps), trace
 
-    def _state_at(self, trace: BlockTrace, node: Node, offset: Any) -> Node:
+    def _state_at(self, trace: BlockTrace, node: Node, offset: ArrayLike) -> Node:
         """The trace's `extra` is the cohorts as the block began."""
+        assert self.tables is not None, "call for_paths first"
         shared, born = node.cohorts
         cohorts = jnp.concatenate([born[::-1], trace.extra * shared])
         cohorts *= self.tables.survival[offset, _BLOCK - len(born) :, None]
@@ -157,13 +162,13 @@ class RenewalSolver(AgeSolver):
         return node._replace(cohorts=cohorts.at[-1].set(oldest))
 
 
-def _by_age(rate: Program, cells: Any, alone: bool = False) -> list[Array]:
+def _by_age(rate: Program, cells: Cells, alone: bool = False) -> list[Array]:
     """The cell averages of each term's factor of age; with `alone`, of terms that have one."""
     separated = _separated(rate)
     if separated is None:
         return [cells.average(rate, {})]
     return [
-        cells.average_of(lambda age, term=term: separated.of_age(term, age))
+        cells.average_of(functools.partial(separated.of_age, term))
         for term, (of_age, _) in enumerate(separated.sides)
         if of_age or not alone
     ]

@@ -1,13 +1,12 @@
 """Writing a rate as a sum of products f(age) × g(now), where its arithmetic shows it to be."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from stochpop.core.jaxprs import (
     Atom,
@@ -17,14 +16,15 @@ from stochpop.core.jaxprs import (
     evaluate_equation,
     follow,
     is_literal,
+    type_of,
 )
 from stochpop.core.programs import Constant, Program, broadcast_call
+from stochpop.core.types import Numbers
 
 _MOST_TERMS = 6  # each costs a sum over ages at every step, and products of sums multiply them
 
-Factor: TypeAlias = Any  # an array or a literal number; in a `_Term`, also None
-Code: TypeAlias = Any  # a jaxpr or one of its equations, whose types leave out shapes
-Operand: TypeAlias = Any  # a `_Plain` value, or a list of `_Term`s that add up to one
+Factor: TypeAlias = Numbers  # an array or a literal number; in a `_Term`, also None
+Operand: TypeAlias = PyTree  # a `_Plain` value, or a list of `_Term`s that add up to one
 
 
 class _Inseparable(Exception):
@@ -80,7 +80,7 @@ def separate(rate: Program) -> Separated | None:
         sides.extend((age is not None, now is not None) for age, now in _terms(rate, inputs))
 
     try:
-        kinds = [variable.aval for variable in rate.code.jaxpr.invars[len(rate.constants) :]]
+        kinds = [type_of(variable) for variable in rate.code.jaxpr.invars[len(rate.constants) :]]
         jax.eval_shape(note, *(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds))
     except Exception:  # inseparable, or unreadable after a change in `jax.extend`
         return None
@@ -103,7 +103,7 @@ def _follow(jaxpr: Jaxpr, inputs: list[Operand]) -> list[Operand]:
             return [_Plain(result, next(iter(sides), None)) for result in results]
         if called := called_by(equation):
             return _follow(called[0], [*(_Plain(each, None) for each in called[1]), *operands])
-        if any(np.shape(atom.aval) for atom in equation.invars):
+        if any(type_of(atom).shape for atom in equation.invars):
             raise _Inseparable
         return [_gathered(_combine(equation, operands))]
 
@@ -115,7 +115,7 @@ def _with_literals(atoms: Sequence[Atom], values: list[Operand]) -> list[Operand
     return [_Plain(value, None) if is_literal(atom) else value for atom, value in pairs]
 
 
-def _combine(equation: Code, operands: list[Operand]) -> list[_Term]:
+def _combine(equation: Equation, operands: list[Operand]) -> list[_Term]:
     minus = _Plain(-1, None)
     match equation.primitive.name, operands:
         case "add", [left, right]:
@@ -133,7 +133,7 @@ def _combine(equation: Code, operands: list[Operand]) -> list[_Term]:
         ):
             return jax.tree.map(lambda factor: jnp.asarray(factor, kind), operand)
         case "select_n", [_Plain(choice, "age"), *cases] if choice.dtype == bool:
-            kind = equation.outvars[0].aval.dtype
+            kind = type_of(equation.outvars[0]).dtype
             return [
                 _Term(jnp.where(choice == bool(i), 1 if age is None else age, 0).astype(kind), now)
                 for i, case in enumerate(cases)

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from stochpop.core.programs import Constant, Program
 from stochpop.core.tracing import replace
+from stochpop.core.types import Real
 from stochpop.noise.forcing import Exposure, Factors, Records
 from stochpop.noise.generator import Stream
 from stochpop.solvers.acting import Moment
@@ -108,7 +109,7 @@ class AgeSolver(StepwiseSolver):
     def _counted(self, node: Node, layout: Layout) -> Node:
         return node._replace(sizes=layout.sizes(_everyone(node)))
 
-    def _layout_at(self, fraction: ArrayLike | None) -> Layout:
+    def _layout_at(self, fraction: Real | None) -> Layout:
         """Part of a step leaves the cohorts in cells that have moved by that part."""
         assert self.layouts is not None, "call for_paths first"
         if fraction is None or isinstance(fraction, float):
@@ -202,15 +203,13 @@ class AgeSolver(StepwiseSolver):
             kept["migrants"] = Cohorts(edges, _behind(0.0, population.migrants))
         return kept
 
-    def _span(
-        self, within: Node, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
-    ) -> Node:
+    def _span(self, within: Node, step: Array, begin: Real, end: Real, noise: Exposure) -> Node:
         """One predictor–corrector step, from one layout of the cells to the next."""
         model, duration, node = self.model, (end - begin) * self.grid.dt, within
         before, after = self._layout_at(begin), self._layout_at(end)
         now = self.now(step, (begin + end) / 2) | node.sizes
 
-        def in_front(values: ByCell, first: ArrayLike | None = None) -> ByCell:
+        def in_front(values: ByCell, first: Real | None = None) -> ByCell:
             """On a node the front cohort has no cell yet, and takes after the next."""
             fronted = len(values) == len(node.cohorts)
             return values if fronted else _behind(values[0] if first is None else first, values)
@@ -221,7 +220,7 @@ class AgeSolver(StepwiseSolver):
         arrivals = (
             0.0
             if model.migration is None
-            else in_front(duration / 2 * before.arrivals(model, now), 0.0)
+            else in_front(jnp.asarray(duration / 2 * before.arrivals(model, now)), 0.0)
         )
         guess = (node.cohorts + 2 * arrivals) * rough_survival(duration * mortality)
         guess = guess.at[0].add(duration * node.births + node.deferred) * by_cohort
@@ -247,7 +246,7 @@ class AgeSolver(StepwiseSolver):
     def _breed(
         self,
         node: Node,
-        span: tuple[Array, ArrayLike, ArrayLike],
+        span: tuple[Array, Real, Real],
         hazard: Array,
         noise: Array,
         sizes: Sizes,
@@ -267,7 +266,7 @@ class AgeSolver(StepwiseSolver):
 
         guess = early + closing * node.births * noise
 
-        def rates_at(fraction: ArrayLike) -> tuple[Array, Array]:
+        def rates_at(fraction: Real) -> tuple[Array, Array]:
             return births_of(self.now(step, fraction) | counting(guess))
 
         timed, margin = self.changes_with_time(self.model.fertility), self.grid.margin(step)
@@ -317,7 +316,7 @@ def _everyone(node: Node) -> Array:
     return node.cohorts.at[0].add(node.deferred)
 
 
-def _behind(first: ArrayLike, others: Array) -> Array:
+def _behind(first: Real, others: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(first, others.shape[1:])[None], others])
 
 

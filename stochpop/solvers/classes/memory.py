@@ -2,12 +2,11 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import gammainc
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from scipy import special
 
 from stochpop.core.errors import InputError
@@ -30,7 +29,7 @@ Past = Float[Array, "... length paths"]
 
 
 class Memory(eqx.Module):
-    kernel: Any
+    kernel: PyTree  # of the kind that the subclass is for
     dt: float = eqx.field(static=True)
     length: int = eqx.field(static=True)
 
@@ -121,7 +120,7 @@ class _Convolution(Memory):
         return past, memory + (1 - below[-1]) * past[0, -1]
 
 
-def _integrals(kernel: Any, lags: Array) -> tuple[Array, Array]:
+def _integrals(kernel: Gamma | Tabulated, lags: Array) -> tuple[Array, Array]:
     """The integrals of K and of lag × K, from 0 to each lag."""
     if isinstance(kernel, Gamma):
         scaled = lags[1:] * kernel.shape / kernel.mean

@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.programs import Program
+from stochpop.core.types import Real
 from stochpop.noise.forcing import Exposure, Records
 from stochpop.solvers.acting import Moment
 from stochpop.solvers.base import Now, Readings
@@ -85,9 +86,7 @@ class ClassSolver(StepwiseSolver):
     def _closed(self, within: _State) -> _State:
         return within._replace(opening=None)
 
-    def _span(
-        self, within: _State, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
-    ) -> _State:
+    def _span(self, within: _State, step: Array, begin: Real, end: Real, noise: Exposure) -> _State:
         duration, middle = (end - begin) * self.grid.dt, self.now(step, (begin + end) / 2)
         factors = noise(middle | within.now)
 
@@ -146,7 +145,7 @@ def _holding(population: _State, classes: ByClass) -> _State:
     return population._replace(classes=classes, now=population.now | {"total": classes.sum(0)})
 
 
-def _exponential(rates: _Rates, duration: ArrayLike, classes: ByClass, terms: int) -> ByClass:
+def _exponential(rates: _Rates, duration: Real, classes: ByClass, terms: int) -> ByClass:
     leaving = rates.mortality + rates.progression
     shift = at_least(jnp.take_along_axis(leaving, leaving.argmax(0)[None], axis=0)[0], 0)
 
@@ -156,7 +155,8 @@ def _exponential(rates: _Rates, duration: ArrayLike, classes: ByClass, terms: in
             [born, (rates.progression * classes)[:-1]]
         )
 
-    series, scale = classes, 1.0
+    series = classes
+    scale: Real = 1.0
     for order in range(terms, 0, -1):
         series = classes + duration / order * shifted(series)
         scale = 1 + duration / order * shift * scale

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.programs import Constant, Program
+from stochpop.core.types import Real
 from stochpop.noise.base import Shock
 from stochpop.noise.forcing import Records
 from stochpop.noise.generator import Stream
@@ -144,7 +145,7 @@ class StageSolver(Solver):
     def _read(self, trace: _Trace, offsets: Array, fractions: Array | None) -> Readings:
         block, state = trace.block, trace.state
         node, step = block.nodes_at(offsets), block.first + offsets[:, None]
-        fraction: ArrayLike = 0.0 if fractions is None else fractions[:, None]
+        fraction: Real = 0.0 if fractions is None else fractions[:, None]
         if fractions is not None:
             within = jnp.minimum(offsets, len(trace.born) - 1)
             cohorts = state.cohorts[within], _later(state.cohorts, len(trace.born), 1)[within]
@@ -215,11 +216,11 @@ class StageSolver(Solver):
         self,
         node: _Node,
         step: Array,
-        fraction: ArrayLike,
+        fraction: Real,
         shocks: list[Shock],
         maturing: Array,
         waiting: Array,
-        early: ArrayLike,
+        early: Real,
     ) -> tuple[_Node, tuple[Array, Array]]:
         """One predictor–corrector step. Also returns the new cohort and the juveniles' survival.
 
@@ -272,7 +273,7 @@ class StageSolver(Solver):
         opening = node.births * juvenile_noise * opening
         juveniles = survival * staying + opening + weight * node.births
 
-        def births_at(fraction: ArrayLike) -> Array:
+        def births_at(fraction: Real) -> Array:
             return self._births(as_rates_see(self.now(step, fraction), juveniles, adults, 1))
 
         timed, margin = self.changes_with_time(self.pair.fertility), self.grid.margin(step)

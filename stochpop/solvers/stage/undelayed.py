@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
+from stochpop.core.types import Real
 from stochpop.noise.forcing import Exposure, Records
 from stochpop.solvers.acting import Moment
 from stochpop.solvers.base import Now, Readings
@@ -52,9 +53,7 @@ class UndelayedSolver(StepwiseSolver):
 
         return fastest_with_feedback(growth, self._sizes(population)) * self.has_feedback
 
-    def _span(
-        self, within: _State, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
-    ) -> _State:
+    def _span(self, within: _State, step: Array, begin: Real, end: Real, noise: Exposure) -> _State:
         duration = (end - begin) * self.grid.dt
         now = self.now(step, (begin + end) / 2) | self._sizes(within)
         factors = noise(now)
