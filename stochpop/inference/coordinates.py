@@ -11,7 +11,8 @@ from stochpop.core.errors import InputError
 from stochpop.core.naming import Parameter, Parts, find_parameter, with_parameters
 from stochpop.core.parameters import Number
 from stochpop.core.tracing import arrays_for, is_traced
-from stochpop.models.stage import StageModel
+from stochpop.models.base import describe
+from stochpop.models.description import Structure
 from stochpop.models.starts import History
 
 Point = Float[np.ndarray, " free"]
@@ -105,7 +106,9 @@ def entries_of(tree: PyTree, name: str) -> list[str]:
 
 
 def is_delay(tree: PyTree, parts: Parts) -> bool:
-    return parts == ("model", "maturation") and isinstance(tree["model"], StageModel)
+    """Whether it is the fixed duration of a stage."""
+    timed = [it for it in describe(tree["model"]).compartments if it.structure is Structure.TIMED]
+    return any(parts == ("model", *it.timing) and it.duration is not None for it in timed)
 
 
 def placed(tree: PyTree, coordinates: tuple[Coordinate, ...], point: Point | Array) -> PyTree:

@@ -1,6 +1,8 @@
 """Censuses of one population or of several replicates."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias, TypeVar
 
@@ -18,6 +20,7 @@ SIZES = ("adults", "juveniles", "total")  # those with arguments of their own
 
 Counted: TypeAlias = str | tuple[str, ...]  # a stage, or several: "young + mature" or a tuple
 Entry = TypeVar("Entry")
+Size = TypeVar("Size")
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -139,6 +142,11 @@ def stages_in(counted: Counted) -> tuple[str, ...]:
     """The stages that a count takes in."""
     names = [it.strip() for it in counted.split("+")] if isinstance(counted, str) else counted
     return listed(as_names("a count's name", names))
+
+
+def size_of(counted: str, sizes: Mapping[str, Size]) -> Size:
+    """What a count is a count of, given the size of each stage and the total."""
+    return functools.reduce(operator.add, (sizes[name] for name in stages_in(counted)))
 
 
 def by_counted(

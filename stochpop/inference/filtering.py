@@ -7,7 +7,8 @@ chances of being chosen. A `discount` α below 1 lets that memory fade: less noi
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.extend.random
@@ -19,7 +20,7 @@ from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.grid import Schedule
 from stochpop.ensemble.record import Record
-from stochpop.inference.counts import SIZES
+from stochpop.inference.counts import size_of
 from stochpop.inference.observations import Observation
 from stochpop.inference.resampling import select, systematic
 from stochpop.noise.generator import Stream
@@ -27,6 +28,9 @@ from stochpop.noise.samplers import uniform
 from stochpop.solvers.base import Readings, Solver, SolverChoice
 
 _STORED_NUMBERS = 2**24  # of states, beyond which a reverse pass stores only some and redoes more
+
+
+Found = TypeVar("Found", Array, np.ndarray)  # JAX's from a kernel, and NumPy's once fetched
 
 
 class Inputs(NamedTuple):
@@ -38,16 +42,16 @@ class Inputs(NamedTuple):
     discount: Array
 
 
-class Filtered(NamedTuple):
-    """In JAX's arrays from a kernel, and in NumPy's once fetched."""
+class Filtered(NamedTuple, Generic[Found]):
+    """Each array has an entry for each time."""
 
-    terms: Float[Any, " times"]  # the log-likelihood of each count, given the earlier ones
-    effective: Float[Any, " times"]  # how many particles bore the weight
-    failed: Any  # whether a path was not finite
-    fastest_rate: Float[Any, " times"]  # these two as the solver defines them
-    open_share: Float[Any, " times"]
-    means: dict[str, Float[Any, " times"]]
-    deviations: dict[str, Float[Any, " times"]]
+    terms: Found  # the log-likelihood of each count, given the earlier ones
+    effective: Found  # how many particles bore the weight
+    failed: Found  # whether a path was not finite
+    fastest_rate: Found  # these two as the solver defines them
+    open_share: Found
+    means: dict[str, Found]
+    deviations: dict[str, Found]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,11 +60,11 @@ class Filter:
 
     schedule: Schedule
     particles: int
-    states: bool = False  # whether to estimate the sizes too
+    sizes: tuple[str, ...] = ()  # those to estimate too, named as counts are
 
     def __call__(
         self, inputs: Inputs, counts: dict[str, Array], key: Array, run: Array
-    ) -> Filtered:
+    ) -> Filtered[Array]:
         """`run` is two words that tell apart the filters of one seed."""
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
         stream = Stream(jax.extend.random.threefry_2x32(key, run), paths)
@@ -68,12 +72,14 @@ class Filter:
             return inputs.solver.apply(lambda solver: self._filter(solver, inputs, counts, stream))
         readings, health = Record(self.schedule)(inputs.solver, stream)
         terms, failed = _log_densities(inputs.observations, counts, readings)
-        means = {name: readings[name][:, 0] for name in SIZES if self.states and name in readings}
+        means = {name: size_of(name, readings)[:, 0] for name in self.sizes}
         one, exact = jnp.ones_like(terms[:, 0]), jax.tree.map(jnp.zeros_like, means)
         strains = (one * health.fastest_rate[0], one * health.open_share[0])
         return Filtered(terms[:, 0], one, failed, *strains, means, exact)
 
-    def _filter(self, solver: Solver, inputs: Inputs, counts: PyTree, stream: Stream) -> Filtered:
+    def _filter(
+        self, solver: Solver, inputs: Inputs, counts: PyTree, stream: Stream
+    ) -> Filtered[Array]:
         dtype, on_nodes = solver.grid.dtype, self.schedule.on_nodes
         state = solver.for_paths(stream).start(stream)
         size = sum(leaf.size for leaf in jax.tree.leaves(state))
@@ -95,7 +101,7 @@ class Filter:
             terms = jnp.where(possible & ~jnp.isnan(terms), terms, -jnp.inf)
 
             weights = stop_gradient(weights / sums[:, None])
-            sizes = {name: readings[name] for name in SIZES if self.states and name in readings}
+            sizes = {name: size_of(name, readings) for name in self.sizes}
             strains = (drawn.fastest_rate(state, node), drawn.open_share(state, node))
             fastest_rate, open_share = (jnp.full_like(sums, jnp.mean(each)) for each in strains)
             effective = jnp.where(possible, 1 / (weights**2).sum(1), 0)
@@ -104,7 +110,7 @@ class Filter:
             )
 
             ancestors = checkpoint_name(systematic(weights[-1], chance), "ancestors")
-            memory = inputs.discount * _only_slope(logs[-1] - jnp.log(sums[-1]))
+            memory = inputs.discount * _only_gradient(logs[-1] - jnp.log(sums[-1]))
             return (*select((state, origins, memory), ancestors), jnp.zeros_like(scores)), found
 
         def block(particles: PyTree, each: PyTree) -> PyTree:
@@ -159,7 +165,9 @@ class _Plan(NamedTuple):
         return _Plan(length, groups, rows, places, offsets, parts, rows[:, 0] < len(owners))
 
 
-def _scan(block: Any, carry: PyTree, rows: PyTree, groups: int) -> PyTree:
+def _scan(
+    block: Callable[[PyTree, PyTree], PyTree], carry: PyTree, rows: PyTree, groups: int
+) -> PyTree:
     """A reverse pass stores the state before each group, and before each block of one group."""
     policy = jax.checkpoint_policies.save_only_these_names("ancestors")
     block = jax.checkpoint(block, prevent_cse=False, policy=policy)
@@ -176,7 +184,7 @@ def _log_densities(
     """A missing count weighs nothing. A path that is not finite is impossible, and is noted."""
     densities, failed = [], []
     for name, observation in observations.items():
-        count, size = counts[name][:, None], readings[name]
+        count, size = counts[name][:, None], size_of(name, readings)
         missing, sound = jnp.isnan(count), (size >= 0) & (size < jnp.inf)
         density = observation.log_density(
             jnp.where(missing, 1, count), jnp.where(sound & ~missing, size, 1)
@@ -196,22 +204,22 @@ def _moments(sizes: Readings, weights: Array) -> tuple[dict[str, Array], dict[st
 
 def _jump_scores(
     solver: Solver, rates: dict[str, Array], stream: Stream, first: Array, steps: int
-) -> Any:
+) -> Array | float:
     """A rate does not move a path; it changes how likely the path's number of jumps was."""
-    scores: Any = 0.0
+    scores: Array | float = 0.0
     drawn = solver.noise.jumps(stream, solver.grid, first + jnp.arange(steps)[:, None])
     for name, rate in rates.items():
         jumps = drawn[name][1].number
-        scores += _only_slope(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)
+        scores += _only_gradient(jumps.sum(0) * jnp.log(rate) - rate * steps * solver.grid.dt)
     return scores
 
 
 @jax.custom_jvp
-def _only_slope(value: Array) -> Array:
+def _only_gradient(value: Array) -> Array:
     """0, with the derivative of `value`."""
     return jnp.zeros_like(value)
 
 
-@_only_slope.defjvp
-def _keep_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@_only_gradient.defjvp
+def _keep_gradient(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jnp.zeros_like(primals[0]), jnp.where(jnp.isfinite(primals[0]), tangents[0], 0)

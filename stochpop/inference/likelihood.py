@@ -1,12 +1,14 @@
 """The log-likelihood of counts, with its Monte Carlo error."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
 from scipy.special import logsumexp
 
 from stochpop.core.checks import SHARE, Limit, as_fixed, as_whole, check_limits
@@ -23,8 +25,11 @@ from stochpop.inference.columns import rows_between
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
 from stochpop.inference.series import (
+    Observations,
     Series,
+    Starts,
     arrange,
+    as_laws,
     is_random,
     on_all_cores,
     prepare_for_counts,
@@ -40,6 +45,7 @@ _FEWEST_EFFECTIVE = 2.0
 
 # For each replicate: its times, and each filter's log-likelihood of each count.
 Terms = list[tuple[Float[np.ndarray, " times"], Float[np.ndarray, "filters times"]]]
+Job = tuple[Filter, Inputs, Mapping[str, Array | np.ndarray]]  # with one replicate's counts
 
 
 class LogLikelihood(float):
@@ -55,7 +61,7 @@ class LogLikelihood(float):
         self._terms, self._exact, self.dt = terms, exact, dt
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Terms, bool, float | None]]:
         return type(self), (self._terms, self._exact, self.dt)
 
     @property
@@ -91,25 +97,25 @@ class LogLikelihood(float):
 
 def log_likelihood(
     model: Model,
-    start: Any,
+    start: Starts,
     data: Counts,
     *,
-    observation: Any,
+    observation: Observations,
     particles: int = 5000,
     filters: int = 4,
-    seed: Any = 0,
+    seed: int | Array = 0,
     dt: Step = 0.25,
     discount: float = 1.0,
-    dtype: Any = None,
-) -> Any:
+    dtype: DTypeLike | None = None,
+) -> LogLikelihood | Array:
     """The log-probability of the counts, by a particle filter; exactly, if there is no noise.
 
     Args:
         model: Any kind of model.
-        start: A `Start` or a `History`; or a dictionary with one for each replicate.
+        start: A `Start`, a `History` or a run's end; or a dictionary with one for each replicate.
         data: The counts, none before the start. Their times need not lie on steps.
         observation: How counts scatter, such as `NegativeBinomial(cv=0.1)`; or a dictionary with
-            a law for each of "adults", "juveniles" and "total" that was counted.
+            a law for each count, under its name in `data.stages` or as "total".
         particles: How many paths each filter follows.
         filters: How many independent filters are averaged. Their spread gives the error.
         seed: A whole number.
@@ -125,11 +131,12 @@ def log_likelihood(
     particles = as_whole("particles", particles, 2, MOST_PARTICLES)
     filters = as_whole("filters", filters, 1, 10**6)
     discount = as_fixed("discount", discount, SHARE)
+    observation = as_laws(observation)
     arranged = arrange(model, start, data, observation)
     if not is_random(model, start):
         particles = filters = 1
     with precision(dtype, (model, start, observation, seed)) as dtype:
-        key, jobs, pending = as_key(seed), [], declared_limits(observation)
+        key, jobs, pending = as_key(seed), list[Job](), declared_limits(observation)
         dt = step_for_counts(dt, model, start, arranged, dtype)
         for series in arranged:
             inputs, problem = set_up(model, start, observation, series, dt, dtype, discount)
@@ -144,11 +151,11 @@ def log_likelihood(
     return conclude(arranged, found, particles, jobs[0][1].solver.grid.dt)
 
 
-def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
+def run_filters(jobs: list[Job], key: Array, runs: range) -> list[Filtered[np.ndarray]]:
     """For each job of a kernel, its inputs and its counts: what the filters found, stacked."""
-    jobs = [(kernel, *jax.device_put(rest)) for kernel, *rest in jobs]
+    jobs = [(job[0], jax.device_put(job[1]), jax.device_put(job[2])) for job in jobs]
 
-    def work(run: tuple[int, int]) -> Filtered:
+    def work(run: tuple[int, int]) -> Filtered[np.ndarray]:
         return run_filter(jobs[run[0]], key, run)
 
     found = on_all_cores(work, [(job, run) for job in range(len(jobs)) for run in runs])
@@ -158,14 +165,14 @@ def run_filters(jobs: list[Any], key: Any, runs: range) -> list[Filtered]:
     ]
 
 
-def run_filter(job: Any, key: Any, run: tuple[int, int]) -> Filtered:
+def run_filter(job: Job, key: Array, run: tuple[int, int]) -> Filtered[np.ndarray]:
     kernel, inputs, counts = job
     words = np.array(run, np.uint32)
     return jax.device_get(tuned(Filter.__call__)(kernel, inputs, counts, key, words))
 
 
 def conclude(
-    arranged: list[Series], found: list[Filtered], particles: int, dt: float
+    arranged: list[Series], found: list[Filtered[np.ndarray]], particles: int, dt: float
 ) -> LogLikelihood:
     """The estimate, after saying what went wrong with the filters."""
     terms, collapses = [], []
@@ -194,7 +201,7 @@ def conclude(
 
 
 def step_for_counts(
-    dt: Step, model: Model, start: Any, arranged: list[Series], dtype: np.dtype
+    dt: Step, model: Model, start: Starts, arranged: list[Series], dtype: np.dtype
 ) -> float:
     """One for all replicates. Call inside `precision(dtype)`."""
     starts = {id(it): (it, each) for each in arranged for it in [start_of(start, each.label)]}
@@ -206,9 +213,9 @@ def step_for_counts(
 
 def check_steps(
     model: Model,
-    start: Any,
+    start: Starts,
     arranged: list[Series],
-    found: list[Filtered],
+    found: list[Filtered[np.ndarray]],
     dt: float,
     dtype: np.dtype,
 ) -> None:
@@ -225,7 +232,7 @@ def check_steps(
 
 
 def _traced(
-    jobs: list[Any], arranged: list[Series], key: Any, filters: int, pending: list[Limit]
+    jobs: list[Job], arranged: list[Series], key: Array, filters: int, pending: list[Limit]
 ) -> Array:
     values, failed = zip(
         *(
@@ -235,7 +242,7 @@ def _traced(
         strict=True,
     )
 
-    def audit(evidence: Any) -> None:
+    def audit(evidence: PyTree) -> None:
         check_limits(pending, evidence[1])
         for series, each in zip(arranged, evidence[0], strict=True):
             _refuse_failures(series, each)
@@ -244,7 +251,9 @@ def _traced(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _average(kernel: Filter, filters: int, inputs: Inputs, counts: Any, key: Any, job: Any) -> Any:
+def _average(
+    kernel: Filter, filters: int, inputs: Inputs, counts: PyTree, key: Array, job: Array
+) -> tuple[Array, Array]:
     def one(run: Array) -> tuple[Array, Array]:
         found = kernel(inputs, counts, key, jnp.stack([job, run]))
         return found.terms.sum(), found.failed

@@ -7,7 +7,7 @@ the filter, which is slow to compile, is shared by all fits of one shape.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -17,24 +17,20 @@ from jaxtyping import Array, Float, PyTree
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.grid import Schedule
-from stochpop.core.naming import find_parameter
+from stochpop.core.naming import Parts, find_parameter
 from stochpop.core.tracing import is_traced, replace
 from stochpop.ensemble.parallel.chunks import tuned
 from stochpop.inference.coordinates import Bounds, Coordinate, Point, is_delay, lay_out, placed
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filter, Filtered, Inputs
-from stochpop.inference.likelihood import run_filter, run_filters
-from stochpop.inference.observations import Observation
-from stochpop.inference.series import arrange, as_name, on_all_cores, set_up
-from stochpop.models.base import Model
-from stochpop.models.starts import History, Start
+from stochpop.inference.likelihood import Job, run_filter, run_filters
+from stochpop.inference.series import Observations, Starts, arrange, as_name, on_all_cores, set_up
+from stochpop.models.base import Model, describe
 from stochpop.noise.generator import as_key
 from stochpop.solvers.sizing import shared_timings
 
-Starts = Start | History | Mapping[Hashable, Start | History]
-Observations = Observation | Mapping[str, Observation]
+Cells = Mapping[Parts, tuple[float, float]]  # as `shared_timings` holds them
 Tick = Callable[[], object]  # counts a step towards the progress bar
-Job = tuple[Filter, Inputs, Mapping[str, Array | np.ndarray]]
 
 # Forgetting this fast trades a bias, which the last stage of a fit removes, for far less noise.
 _DISCOUNT = 0.7
@@ -61,6 +57,8 @@ class Task:
     # What the search found out about the free parameters, by name.
     units: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of their coordinates
     stepwise: tuple[str, ...] = ()  # those in which the log-likelihood jumps
+    # Of the stages with a rate of development, if those that suit the starting values are too few.
+    cells: Cells = dataclasses.field(default_factory=dict)
 
     @property
     def tree(self) -> dict[str, PyTree]:
@@ -112,14 +110,16 @@ class Objective:
         self._chain = jax.jit(self._pull_back)
         self.check(self.origin)
         # The cells of a stage must not change as the search moves its rate of development.
-        first = self._set_up(**self._tree(self.origin), series=self.series[0])
-        self._timings = first[1].solver.timings
+        self.cells = task.cells or self.cells_at(self.origin, task.dt)
         self.dt = self._build(self.origin.astype(self.dtype))[0].solver.grid.dt
 
     def check(self, point: Point) -> None:
         """Some limits, such as that of a Poisson rate, are checked only on plain numbers."""
         for series in self.series:
             self._set_up(**self._tree(point), series=series)
+
+    def cells_at(self, point: Point, dt: float) -> Cells:
+        return self._set_up(**self._tree(point), series=self.series[0], dt=dt)[1].solver.timings
 
     def allows(self, point: Point) -> bool:
         try:
@@ -169,25 +169,25 @@ class Objective:
         sound = np.isfinite(total) and np.isfinite(gradient).all()
         return (total, gradient) if sound else (-np.inf, np.zeros_like(gradient))
 
-    def describe(self, point: Point, filters: int) -> list[Filtered]:
-        return run_filters(self._jobs(point, states=True), self._key, self.reserve(filters))
+    def describe(self, point: Point, filters: int) -> list[Filtered[np.ndarray]]:
+        """With estimates of every stage, the total, and whatever else was counted."""
+        sizes = dict.fromkeys((*describe(self.task.model).sizes, *self.series[0].counts))
+        return run_filters(self._jobs(point, tuple(sizes)), self._key, self.reserve(filters))
 
-    def _jobs(self, point: Point, states: bool = False) -> list[Job]:
+    def _jobs(self, point: Point, sizes: tuple[str, ...] = ()) -> list[Job]:
         inputs = self._build(point.astype(self.dtype))
-        kernels = [Filter(each, self.task.particles, states) for each in self._schedules]
+        kernels = [Filter(each, self.task.particles, sizes) for each in self._schedules]
         return list(zip(kernels, inputs, self._counts, strict=True))
 
     def _tree(self, point: Point | Array) -> dict[str, PyTree]:
         tree = placed(self.task.tree, self.task.coordinates, point)
-        if self.task.method == "trajectory":
-            tree["model"] = replace(tree["model"], noise=None)
-        return tree
+        return tree | {"model": as_fitted(tree["model"], self.task.method)}
 
     def _inputs(self, point: Array) -> list[Inputs]:
         tree, built, schedules, moving = self._tree(point), [], [], []
         # One solver that is sized for both bounds serves every delay between them.
         delays = [each for each in self.task.coordinates if is_delay(tree, each.parts)]
-        timings = self._timings | {each.parts[1:]: (each.low, each.high) for each in delays}
+        timings = {**self.cells, **{each.parts[1:]: (each.low, each.high) for each in delays}}
         for series in self.series:
             with assigned(shared_timings, timings):
                 inputs, problem = self._set_up(**tree, series=series)
@@ -203,6 +203,11 @@ class Objective:
             return list(map(_chosen, self._build(point), self._moving))
 
         return jax.vjp(moving, point)[1](gradients)[0]
+
+
+def as_fitted(model: Model, method: str) -> Model:
+    """Without any noise that the method leaves out."""
+    return replace(model, noise=None) if method == "trajectory" else model
 
 
 def _chosen(inputs: Inputs, moving: tuple[bool, ...]) -> list[Array]:

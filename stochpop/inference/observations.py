@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from stochpop.core.checks import NON_NEGATIVE, POSITIVE
 from stochpop.core.errors import InputError, warn
 from stochpop.core.parameters import Checked, Number, PerPath, parameter
+from stochpop.core.settings import own_settings
 from stochpop.core.tracing import is_traced
 from stochpop.inference.columns import Vector
 
@@ -60,6 +61,7 @@ class NegativeBinomial(Observation):
 
     cv: Number = parameter(NON_NEGATIVE)
 
+    @own_settings()
     def log_density(self, count: Numbers, size: Numbers) -> Values:
         return _negative_binomial(*_as_arrays(count, size), self.cv**2)
 
@@ -72,6 +74,7 @@ class NegativeBinomial(Observation):
 class PoissonCounts(Observation):
     """Counts whose mean and variance are the population."""
 
+    @own_settings()
     def log_density(self, count: Numbers, size: Numbers) -> Values:
         return _negative_binomial(*_as_arrays(count, size), 0.0)
 
@@ -84,6 +87,7 @@ class LogNormal(Observation):
 
     sigma: Number = parameter(POSITIVE)
 
+    @own_settings()
     def log_density(self, count: Numbers, size: Numbers) -> Values:
         count, size = _as_arrays(count, size)
         present = (size > 0) & (count > 0)

@@ -1,69 +1,77 @@
 """Counts, starts and observation laws, checked and paired up for the filter."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from stochpop.core.calendar import check_same_clock
 from stochpop.core.checks import check_kind
-from stochpop.core.errors import InputError
+from stochpop.core.errors import InputError, suggest
+from stochpop.core.names import joined
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import in_precision
 from stochpop.core.tracing import is_traced, replace
+from stochpop.drivers.clocks import clocks_of
 from stochpop.ensemble.parallel.workers import in_order, workers
-from stochpop.inference.counts import SIZES, Counts
+from stochpop.inference.counts import Counted, Counts, stages_in
 from stochpop.inference.filtering import Inputs
 from stochpop.inference.observations import Observation
-from stochpop.models.base import Model, check_model
-from stochpop.models.starts import AnyStart, History, Start
+from stochpop.models.base import Model, check_model, describe
+from stochpop.models.starts import AnyStart
 from stochpop.noise.base import Sum, terms_of
 from stochpop.noise.forcing import Forcing
 from stochpop.noise.path import NoisePath
 from stochpop.noise.poisson import Poisson
+from stochpop.solvers.continuing import End
 from stochpop.solvers.prepare import Problem, prepare, with_gradients
+
+Starts: TypeAlias = AnyStart | Mapping[Hashable, AnyStart]
+Observations: TypeAlias = Observation | Mapping[Counted, Observation]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Series(NamedTuple):
     """One population's counts. Replicates share their times, and so their compilation."""
 
-    label: Any
+    label: Hashable
     times: Float[np.ndarray, " times"]
     counts: dict[str, Float[np.ndarray, " times"]]
 
     @property
-    def counted(self) -> Any:
-        return ~np.isnan(list(self.counts.values())).all(0)
+    def counted(self) -> Bool[np.ndarray, " times"]:
+        return ~np.logical_and.reduce(np.isnan(list(self.counts.values())))
 
-    def describe(self, row: Any) -> str:
+    def describe(self, row: int | np.integer) -> str:
         seen = {name: each[row] for name, each in self.counts.items() if not np.isnan(each[row])}
         counts = " and ".join(f"{name} = {count:g}" for name, count in seen.items())
         where = "" if self.label is None else f" of replicate {self.label}"
         return f"{counts} at time {self.times[row]:g}{where}"
 
 
-def arrange(model: Model, start: Any, data: Counts, observation: Any) -> list[Series]:
+def arrange(model: Model, start: Starts, data: Counts, observation: Observations) -> list[Series]:
     check_model(model)
     check_kind("data", data, Counts, "an sp.Counts, such as sp.read_counts returns")
-    names = [name for name in SIZES if getattr(data, name) is not None]
-    names = [name for name in names if not np.isnan(getattr(data, name)).all()]
-    if not names:
+    description = describe(model)
+    check_same_clock({"the counts": data.clock} | clocks_of(description.drivers))
+    present = {name: each for name, each in data._columns.items() if not np.isnan(each).all()}
+    if not present:
         raise InputError("every count is missing; give data with at least one.")
-    for name in names:
-        if name not in model.quantities:
-            raise InputError(f"the data count {name}, but this model has no stages; give total=.")
-        law_of(observation, name)._check(name, data.times, getattr(data, name))
+    for name, values in present.items():
+        _check_counted(name, description.stages)
+        law_of(observation, name)._check(name, data.times, values)
     for term in terms_of(model.noise):
         if isinstance(term, NoisePath) and np.ndim(term.values) > 1:
             raise InputError("a NoisePath with a row for each path cannot be filtered; give one.")
 
-    shared = np.unique(data.times[~np.isnan([getattr(data, name) for name in names]).all(0)])
+    shared = np.unique(data.times[~np.isnan(list(present.values())).all(0)])
     arranged = []
-    for label, part in ({None: data} if data.replicate is None else data.split()).items():
-        columns = {name: getattr(part, name) for name in names}
-        columns = {name: each for name, each in columns.items() if each is not None}
+    for label, part in data.split().items():
+        columns = {name: part._columns[name] for name in present}
         counted = ~np.isnan(list(columns.values())).all(0)
         if not counted.any():
             continue
@@ -74,14 +82,25 @@ def arrange(model: Model, start: Any, data: Counts, observation: Any) -> list[Se
                 f"start, or leave out the earlier counts with data.between(first, last)."
             )
         times = shared[shared >= begins]
-        counts = {name: np.full(len(times), np.nan) for name in names}
+        counts = {name: np.full(len(times), np.nan) for name in present}
         for name, values in columns.items():
             counts[name][np.searchsorted(times, own)] = values[counted]
         arranged.append(Series(label, times, counts))
     return arranged
 
 
-def start_of(start: Any, label: Any) -> Start | History:
+def _check_counted(name: str, stages: tuple[str, ...]) -> None:
+    for stage in stages_in(name):
+        if stage == "total" or stage in stages:
+            continue
+        if not stages:
+            raise InputError(f"the data count {name}, but this model has no stages; give total=.")
+        raise InputError(
+            f"the data count {stage!r}, which is not a stage of the model; {suggest(stage, stages)}"
+        )
+
+
+def start_of(start: Starts, label: Hashable) -> AnyStart:
     if isinstance(start, Mapping):
         if label is None:
             raise InputError("start is a dictionary, but the data have no replicates; give one.")
@@ -93,33 +112,49 @@ def start_of(start: Any, label: Any) -> Start | History:
     return start
 
 
-def as_name(label: Any) -> str:
+def as_name(label: Hashable) -> str:
     """A replicate's label as part of a parameter's name: 4, 4.0 and "4" are the same."""
     return str(label).removesuffix(".0").replace(".", "_")
 
 
-def law_of(observation: Any, name: str) -> Observation:
+def as_laws(observation: Observations) -> Observations:
+    """With text for every name, since JAX sorts a dictionary's keys."""
+    if not isinstance(observation, Mapping):
+        return observation
+    laws = {frozenset(stages_in(name)): name for name in observation}
+    for name in observation.keys() - set(laws.values()):
+        raise InputError(f"observation has two entries for {joined(name)}; remove one.")
+    return {joined(stages_in(name)): law for name, law in observation.items()}
+
+
+def law_of(observation: Observations, name: str) -> Observation:
     if isinstance(observation, Mapping):
-        if name not in observation:
+        laws = {frozenset(stages_in(counted)): law for counted, law in observation.items()}
+        if frozenset(stages_in(name)) not in laws:
             raise InputError(f"observation has no entry for {name!r}, which was counted; add one.")
-        observation = observation[name]
+        observation = laws[frozenset(stages_in(name))]
     check_kind("observation", observation, Observation, "a law such as sp.NegativeBinomial(cv=0.1)")
     return observation
 
 
-def is_random(model: Model, start: Any) -> bool:
-    terms = terms_of(model.noise)
-    leaves = jax.tree.leaves((model, start), is_leaf=lambda node: isinstance(node, PerPath))
-    drawn = any(isinstance(leaf, PerPath) for leaf in leaves)
-    return drawn or any(not isinstance(term, NoisePath) for term in terms)
+def is_random(model: Model, start: Starts) -> bool:
+    description = describe(model)
+    forcing = [each._is_random for each in description.noise]
+    forcing += [each._is_random for each in description.drivers.values()]
+    drawn = any(map(_differs_by_path, jax.tree.leaves((model, start), is_leaf=_differs_by_path)))
+    return drawn or any(forcing)
+
+
+def _differs_by_path(node: object) -> bool:
+    return isinstance(node, PerPath) or (isinstance(node, End) and node.paths > 1)
 
 
 def set_up(
     model: Model,
-    start: Any,
-    observation: Any,
+    start: Starts,
+    observation: Observations,
     series: Series,
-    dt: Any,
+    dt: float,
     dtype: np.dtype,
     discount: float,
 ) -> tuple[Inputs, Problem]:
@@ -143,7 +178,7 @@ def set_up(
 
 
 def prepare_for_counts(
-    model: Model, start: Start | History, times: np.ndarray, dt: float, dtype: np.dtype
+    model: Model, start: AnyStart, times: np.ndarray, dt: float, dtype: np.dtype
 ) -> Problem:
     """Particles are resampled only between steps, so several counts in one would leave too few."""
     problem = prepare(model, start, times, dt, 1, dtype)
@@ -155,6 +190,6 @@ def prepare_for_counts(
     )
 
 
-def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def on_all_cores(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`work(item)` for each. Filters are independent, so each gets a core or a device to itself."""
     return list(in_order(work, list(items), workers() - 1))

@@ -39,6 +39,7 @@ SETTINGS = {
     "dtype": "dtype",
     "units": "units",
     "stepwise": "stepwise",
+    "cells": "cells",
 }
 OPTIMUM = {
     "point": "point",
@@ -58,7 +59,7 @@ PROFILE = {
     "unfinished": "_unfinished",
 }
 _COUNTS = ("times", "adults", "juveniles", "total", "replicate")
-_BODY = ("settings", "summit", "terms", "filtered", "history", "unidentified", "profiles")
+_BODY = ("settings", "summit", "terms", "step", "filtered", "history", "unidentified", "profiles")
 
 
 def fit_to_json(fit: FitRecord) -> bytes:
@@ -76,6 +77,7 @@ def fit_to_json(fit: FitRecord) -> bytes:
         "settings": settings,
         "summit": _keyed(fit._optimum, OPTIMUM),
         "terms": fit.log_likelihood._terms,
+        "step": fit.log_likelihood.dt,
         "filtered": fit.filtered.to_dict("list"),
         "history": fit.history.to_dict("list"),
         "unidentified": fit.unidentified,
@@ -97,7 +99,7 @@ def fit_from_json(saved: dict[str, Loaded], model: object, start: object) -> Fit
     task = Task(**parts, **settings)
     profiles = [_profile(task, each) for each in body["profiles"]]
     record = FitRecord(
-        log_likelihood=LogLikelihood(body["terms"], exact=task.particles == 1),
+        log_likelihood=LogLikelihood(body["terms"], task.particles == 1, body.get("step")),
         filtered=pd.DataFrame(body["filtered"]),
         history=pd.DataFrame(body["history"]),
         profiles={each.name: each for each in profiles},

@@ -1,28 +1,33 @@
 """The entry point for fitting a population model."""
 
+import contextlib
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
-from stochpop.core.checks import POSITIVE, as_fixed, as_whole
+from stochpop.core.checks import as_whole
 from stochpop.core.errors import InputError, check_choice, warn
 from stochpop.core.precision import precision
 from stochpop.core.progress import progress_bar
-from stochpop.core.tracing import refuse_tracing, replace
+from stochpop.core.tracing import refuse_tracing
+from stochpop.ensemble.accuracy.check import Step
 from stochpop.inference.coordinates import Bounds, entries_of
 from stochpop.inference.counts import Counts
 from stochpop.inference.filtering import Filtered
 from stochpop.inference.fitting.result import Fit
 from stochpop.inference.fitting.search import Attempt, Search
-from stochpop.inference.likelihood import MOST_PARTICLES, conclude
-from stochpop.inference.objective import Observations, Starts, Task
-from stochpop.inference.series import Series, is_random
-from stochpop.models.base import Model, check_model
+from stochpop.inference.likelihood import MOST_PARTICLES, check_steps, conclude, step_for_counts
+from stochpop.inference.objective import Observations, Starts, Task, as_fitted
+from stochpop.inference.series import Series, arrange, as_laws, is_random
+from stochpop.models.base import Model, check_model, describe
 from stochpop.noise.generator import as_seed
 
 _FINAL_FILTERS = 40  # their mean has a sixth of the error of one
+_MOST_SEARCHES = 3  # each with the step and the cells that the estimates before it needed
+_COARSEST = 2  # cells come in powers of two, so a slight change of a rate can double them
 
 
 def fit(
@@ -34,7 +39,7 @@ def fit(
     observation: Observations,
     method: str = "particle",
     seed: int = 0,
-    dt: float = 0.25,
+    dt: Step = 0.25,
     particles: int = 1000,
     iterations: int = 60,
     starts: int | None = None,
@@ -46,17 +51,19 @@ def fit(
     """Estimate parameters by maximum likelihood. The values that they have now start the search.
 
     Args:
-        model, start, data, observation, dt: As for `log_likelihood`.
+        model, start, data, observation: As for `log_likelihood`.
         free: Names of numbers in the model, the start or the observation, such as
             "adult_mortality", "brownian.sigma", "start.adults", "start.classes[3]" or "cv".
         method: "particle" fits the model with its noise. "trajectory" leaves the noise out; it
             is quick, but its intervals are too narrow if the population itself is noisy.
         seed: A whole number.
+        dt: As for `log_likelihood`. It is checked at the estimates. "auto" chooses it at the
+            starting values, and fits again if the estimates need a shorter one.
         particles: How many paths each filter follows.
         iterations: How many steps of Adam lead from each starting point towards the maximum.
         starts: How many starting points: the one given, and others within a factor of 4 of it.
             By default 2 with noise and 8 without.
-        bounds: (low, high) for any free parameter, within its own range. A free maturation
+        bounds: (low, high) for any free parameter, within its own range. A free duration
             stays within a factor of 3 of its starting value unless it is given bounds.
         profile: Names whose intervals are to come from profile likelihoods. Doubtful ones
             always do.
@@ -64,26 +71,41 @@ def fit(
         progress: Whether to show progress on standard error. By default it shows once the fit
             has lasted several seconds.
     """
+    observation = as_laws(observation)
     refuse_tracing((model, start, observation, seed), "fit", "use log_likelihood there")
     check_choice("method", method, ("particle", "trajectory"))
     particles = as_whole("particles", particles, 2, MOST_PARTICLES)
     iterations = as_whole("iterations", iterations, 1, 10**6)
     check_model(model)
-    noisy = is_random(model if method == "particle" else replace(model, noise=None), start)
-    if noisy and method == "trajectory":
-        raise InputError("a PerPath parameter has no one trajectory; use method='particle'.")
+    if method == "trajectory":
+        _check_trajectory(model, start)
+    noisy = method == "particle" and is_random(model, start)
     starts = as_whole("starts", (2 if noisy else 8) if starts is None else starts, 1, 10**4)
     with precision(dtype if noisy else "float64") as dtype:
-        settings = (as_seed(seed), as_fixed("dt", dt, POSITIVE), dtype.name)
+        arranged = arrange(model, start, data, observation)
+        _check_columns(model, arranged)
+        step = step_for_counts(dt, as_fitted(model, method), start, arranged, dtype)
         asked = (free, {} if bounds is None else bounds, method, particles if noisy else 1)
-        task = Task(model, start, observation, data, *asked, *settings)
+        task = Task(model, start, observation, data, *asked, as_seed(seed), step, dtype.name)
         _check_kinds(task)
         profiled = _indices(task, [profile] if isinstance(profile, str) else profile)
         with progress_bar(progress, "ascending", "steps") as bar:
-            attempt, profiles, loose = Search(task, starts, iterations, bar).run(profiled)
-            objective, optimum = attempt.objective, attempt.optimum
-            objective.check(optimum.point)
+            for _ in range(_MOST_SEARCHES):
+                attempt, profiles, loose = Search(task, starts, iterations, bar).run(profiled)
+                objective, optimum = attempt.objective, attempt.optimum
+                objective.check(optimum.point)
+                best = objective.task.at(optimum.point)
+                fitted = (as_fitted(best["model"], method), best["start"], arranged)
+                # A fit is worth having even if no step is within the tolerance.
+                with contextlib.suppress(InputError):
+                    step = min(step_for_counts(dt, *fitted, dtype), task.dt)
+                cells = objective.cells_at(optimum.point, step)
+                coarse = any(cells[it][0] > _COARSEST * objective.cells[it][0] for it in cells)
+                if step == task.dt and not coarse:
+                    break
+                task = dataclasses.replace(task, dt=step, cells=cells)
             found = objective.describe(optimum.point, _FINAL_FILTERS if noisy else 1)
+        check_steps(*fitted, found, objective.task.dt, dtype)
         result = Fit(
             log_likelihood=conclude(objective.series, found, task.particles, objective.dt),
             filtered=_filtered(objective.series, found),
@@ -105,6 +127,28 @@ def _indices(task: Task, names: Sequence[str]) -> list[int]:
     return [task.index_of(name) for group in groups for name in group]
 
 
+def _check_trajectory(model: Model, start: Starts) -> None:
+    for name, driver in describe(model).drivers.items():
+        if driver._is_random:
+            raise InputError(
+                f"the driver {name} is random, so the model has no one trajectory; use "
+                "method='particle', or put an sp.drivers.Series of its means in its place."
+            )
+    if is_random(as_fitted(model, "trajectory"), start):
+        raise InputError(
+            "a PerPath parameter, or the end of several paths, has no one trajectory; use "
+            "method='particle'."
+        )
+
+
+def _check_columns(model: Model, arranged: list[Series]) -> None:
+    """No stage may hide another column of `filtered`."""
+    sizes = describe(model).sizes
+    others = {"log_likelihood", "particles", *(f"{name}_sd" for name in sizes)}
+    for name in others.union(f"{name}_count" for name in arranged[0].counts).intersection(sizes):
+        raise InputError(f"the stage {name!r} is named like a column of fit.filtered; rename it.")
+
+
 def _check_kinds(task: Task) -> None:
     for each in task.coordinates:
         if task.method == "trajectory" and each.parts[:2] == ("model", "noise"):
@@ -114,10 +158,10 @@ def _check_kinds(task: Task) -> None:
             )
 
 
-def _filtered(arranged: list[Series], found: list[Filtered]) -> pd.DataFrame:
+def _filtered(arranged: list[Series], found: list[Filtered[np.ndarray]]) -> pd.DataFrame:
     tables = []
     for series, each in zip(arranged, found, strict=True):
-        columns = {} if series.label is None else {"replicate": series.label}
+        columns: dict[str, object] = {} if series.label is None else {"replicate": series.label}
         columns["time"] = series.times
         columns |= {f"{name}_count": counts for name, counts in series.counts.items()}
         for name, means in each.means.items():

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from stochpop.core.printing import plain
+from stochpop.core.printing import plain, printable
 from stochpop.inference.coordinates import Coordinate, Point
 from stochpop.inference.fitting.optimum import Optimum
 from stochpop.inference.fitting.walks import DEEPEST, Walk
@@ -100,7 +100,8 @@ class Profile:
 
     def __repr__(self) -> str:
         low, high = map(plain, self.interval)
-        return f"Profile of {self.name} at {len(self.falls)} values (95%: {low} to {high})"
+        shown = f"Profile of {self.name} at {len(self.falls)} values (95%: {low} to {high})"
+        return printable(shown)
 
 
 def profile_doubtful(

@@ -13,8 +13,7 @@ from stochpop.core.files import replace_file, writing
 from stochpop.core.naming import find_parameter, with_parameters
 from stochpop.core.parameters import PerPath
 from stochpop.core.precision import precision
-from stochpop.core.printing import plain
-from stochpop.core.tracing import replace
+from stochpop.core.printing import plain, printable
 from stochpop.inference.columns import table_of
 from stochpop.inference.coordinates import DELAY_REACH, is_delay
 from stochpop.inference.counts import Counts
@@ -22,7 +21,7 @@ from stochpop.inference.fitting.document import fit_to_json
 from stochpop.inference.fitting.optimum import NOISIEST
 from stochpop.inference.fitting.profiles import NORMAL_95, Profile, high_points, trace_profile
 from stochpop.inference.fitting.record import FitRecord
-from stochpop.inference.objective import Objective, Observations, Starts
+from stochpop.inference.objective import Objective, Observations, Starts, as_fitted
 from stochpop.models.base import Model
 from stochpop.noise.generator import as_seed
 
@@ -93,6 +92,11 @@ class Fit(FitRecord):
     def data(self) -> Counts:
         """The counts that were fitted."""
         return self._task.data
+
+    @property
+    def dt(self) -> float:
+        """The step that was taken. From a file that does not record it, the one asked for."""
+        return self.log_likelihood.dt or self._task.dt
 
     def profile(self, name: str) -> Profile:
         """Compute the profile likelihood of a free parameter, out to about its 99% interval."""
@@ -166,7 +170,7 @@ class Fit(FitRecord):
             shown = plain(value, 4) if identified else "unidentified"
             ends = f"95%: {plain(low, 4)} to {plain(high, 4)}{' (profile)' * (source == 'profile')}"
             lines.append(f"  {name:<{width}}  {shown:<12} {ends}")
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+        return printable("\n".join(lines + [f"Note: {note}" for note in self.notes]))
 
     @property
     def _errors(self) -> np.ndarray:
@@ -189,7 +193,7 @@ class Fit(FitRecord):
     @property
     def _as_fitted(self) -> Model:
         """The model without any noise that the fit left out."""
-        return replace(self.model, noise=None) if self._task.method == "trajectory" else self.model
+        return as_fitted(self.model, self._task.method)
 
     def _problems(self) -> list[str]:
         problems = [
