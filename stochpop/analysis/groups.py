@@ -22,7 +22,7 @@ from stochpop.ensemble.parallel.tallies import Sum, Tally, merge
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, SolverChoice
 
-_LARGEST_GROUP = 4096
+_LARGEST_GROUP = 4096  # paths, all of which are on the device at once
 
 
 class Groups(NamedTuple):

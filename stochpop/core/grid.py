@@ -16,6 +16,7 @@ _MOST_STEPS = 10**9
 _DIGITS = 10
 # How far rounding can move a time, here and in a rate's own arithmetic, relative to that time.
 _ROUNDING = {np.dtype("float32"): 3 * 2.0**-23, np.dtype("float64"): 1e-13}
+SLACK = 1e-9  # of a step or a period, by which rounding may miss a whole number of them
 
 
 class Grid(eqx.Module):

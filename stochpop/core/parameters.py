@@ -21,7 +21,8 @@ NumberOrFunction: TypeAlias = Given
 # The declaration of a module's field, which stands where a value of the field's type would.
 Field: TypeAlias = Any
 
-NAMED = {"named": True}  # the metadata of `named_parts`
+# The metadata of a field of parts that the user has named. Their parameters' names begin so.
+NAMED = {"named": True}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +58,6 @@ def optional_number(name: str, allowed: Range) -> Field:
         return None if value is None else as_fixed(name, value, allowed)
 
     return eqx.field(static=True, default=None, kw_only=True, converter=fix)
-
-
-def named_parts(**options: Field) -> Field:
-    """A field of parts that the user has named. Their parameters' names begin with those names."""
-    return eqx.field(metadata=NAMED, **options)
 
 
 def fixed_series(name: str, allowed: Range = FINITE) -> Field:

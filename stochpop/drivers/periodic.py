@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
 
-from stochpop.core.grid import Grid
+from stochpop.core.grid import SLACK, Grid
 from stochpop.core.tracing import replace
 from stochpop.drivers.base import Course, Driver, elapsed, rows_of
 from stochpop.noise.generator import Stream
@@ -35,7 +35,7 @@ class Periodic(Driver):
 
     def _for_run(self, name: str, grid: Grid) -> Self:
         periods = (grid.start - self._origin) / self.every
-        number = math.floor(periods + 1e-9)
+        number = math.floor(periods + SLACK)
         phase = max(periods - number, 0.0) * self.every
         return replace(self, _opening=(np.uint32(number % 2**32), phase))
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import POSITIVE, check_kind
 from stochpop.core.errors import InputError
-from stochpop.core.grid import Grid
+from stochpop.core.grid import SLACK, Grid
 from stochpop.core.parameters import fixed_number
 from stochpop.core.tracing import replace
 from stochpop.drivers.base import Course
@@ -47,7 +47,7 @@ class Resampled(Periodic):
     def _periods(self) -> int:
         """The last value stands for one more interval, as that of 31 December does for its day."""
         times = np.array(self.series.times)
-        return int((times[-1] + np.median(np.diff(times)) - times[0]) / self.every + 1e-9)
+        return int((times[-1] + np.median(np.diff(times)) - times[0]) / self.every + SLACK)
 
     def _for_run(self, name: str, grid: Grid) -> Self:
         prepared = self.series._table(self._origin), np.uint32(self._periods)

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from stochpop.ensemble.parallel.tallies import Extremes
 
-SAMPLE = 1024
-_RUNS = 512
+SAMPLE = 1024  # paths, whose quantiles place the bins
+_RUNS = 512  # equal stretches of a float's bits, which the sample then divides
 BINS = 2 + _RUNS + SAMPLE + 1
 _PLACE_BITS = 16  # of the place within a run, which must not overflow when times SAMPLE
 

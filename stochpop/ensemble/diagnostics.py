@@ -5,7 +5,7 @@ from stochpop.ensemble.accuracy.check import StepCheck
 from stochpop.ensemble.health import smallest_size, wider_type
 from stochpop.ensemble.parallel.tallies import Tally
 
-_LARGEST_OPEN_SHARE = 0.01
+_LARGEST_OPEN_SHARE = 0.01  # of the population, past max_age, that goes without a warning
 
 
 def warn_if_unreliable(tally: Tally, check: StepCheck, underflow: bool = True) -> None:

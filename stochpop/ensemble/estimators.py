@@ -10,7 +10,7 @@ from stochpop.core.types import AnyArray, NumbersLike
 from stochpop.ensemble.parallel.tallies import Moments
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
-_NUMBERS_AT_ONCE = 2**21
+_NUMBERS_AT_ONCE = 2**21  # that are sorted together, which bounds the memory
 
 # A cell is one quantity at one time.
 Columns = dict[str, Float[np.ndarray, " cells"]]

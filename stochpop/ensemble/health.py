@@ -15,6 +15,7 @@ from stochpop.solvers.base import Solver, State, Trace
 _NEVER = np.iinfo(np.int32).max
 # Causes past these are the solver's `checked_rates`, in their order.
 _NOT_A_NUMBER, _OVERFLOW, _EXHAUSTED = np.arange(3, dtype=np.int32)
+_HUGE = 0.75  # the power of the largest float above which a failed path is taken to overflow
 
 
 @jax.tree_util.register_static
@@ -147,5 +148,5 @@ def wider_type(grid: Grid) -> str:
 
 
 def _cause(values: Float[Array, "times paths"]) -> Int[Array, " paths"]:
-    huge = (values > float(np.finfo(values.dtype).max) ** 0.75).any(0)
+    huge = (values > float(np.finfo(values.dtype).max) ** _HUGE).any(0)
     return jnp.select([(values == -jnp.inf).any(0), huge], [_EXHAUSTED, _OVERFLOW], _NOT_A_NUMBER)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.checks import FINITE, POSITIVE, as_increasing
 from stochpop.core.errors import InputError
+from stochpop.core.grid import SLACK
 from stochpop.core.names import Names, as_names
 from stochpop.core.parameters import Checked, optional_number
 
@@ -93,4 +94,4 @@ class Event(Checked):
                 "raise it, or use a rate in place of so many events."
             )
         times = (times + self.every * np.arange(low, max(high, low))[:, None]).ravel()
-        return times if self.until is None else times[times <= self.until + 1e-9 * self.every]
+        return times if self.until is None else times[times <= self.until + SLACK * self.every]

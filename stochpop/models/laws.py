@@ -36,6 +36,8 @@ __dir__ = __all__.copy
 
 Values = Float[Array | np.ndarray, "..."]
 
+_SMALL = 1e-3  # below which five terms of a series are exact to float64
+
 
 class Law(Checked):
     """A rate by age whose integral is known."""
@@ -243,7 +245,7 @@ def _over_argument(
     xp: ModuleType, function: Callable[[Numbers], Numbers], x: Numbers, series: tuple[float, ...]
 ) -> Numbers:
     """function(x) / x, by its series near 0, so that the gradient is right there too."""
-    small = xp.abs(x) < 1e-3
+    small = xp.abs(x) < _SMALL
     near, far = xp.where(small, x, 0), xp.where(small, 1, x)
     return xp.where(small, sum(c * near**n for n, c in enumerate(series)), function(far) / far)
 

@@ -9,12 +9,12 @@ from stochpop.core.checks import NON_NEGATIVE, POSITIVE, SHARE, check_kind
 from stochpop.core.errors import InputError, suggest
 from stochpop.core.names import Name, check_name
 from stochpop.core.parameters import (
+    NAMED,
     Checked,
     Declaration,
     Number,
     NumberOrFunction,
     convert_entries,
-    named_parts,
     parameter,
 )
 from stochpop.models.base import Model
@@ -92,7 +92,7 @@ class LifeCycle(Model):
         events: A list of harvests, releases and ceilings.
     """
 
-    stages: Mapping[str, Stage] = named_parts()
+    stages: Mapping[str, Stage] = eqx.field(metadata=NAMED)
     _order: tuple[str, ...] = eqx.field(static=True, default=(), init=False)  # JAX sorts the keys
 
     def __post_init__(self) -> None:

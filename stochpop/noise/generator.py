@@ -25,7 +25,7 @@ Seed: TypeAlias = int | np.integer | Array | None  # a whole number, or a `jax.r
 
 MOST_PATHS = 2**32 - 1  # a path's number is one word of the counter
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # Threefry's own, as is the parity
 _PARITY = np.uint32(0x1BD11BDA)
 
 

@@ -10,7 +10,7 @@ from stochpop.core.programs import Program
 from stochpop.core.types import NumbersLike
 from stochpop.models.base import Model
 
-_CALENDAR = (1800, 2300)
+_CALENDAR = (1800, 2300)  # times in this range look like years
 # One time alone is taken for a year only near the present, and 2000 is more often a span.
 _PRESENT, _ROUND_SPAN = (1900, 2150), 2000
 

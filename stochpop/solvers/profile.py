@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from stochpop.core.tracing import arrays_for
 from stochpop.core.types import AnyArray, Numbers
 from stochpop.solvers.cohorts import differences
-from stochpop.solvers.stepping import confine
+from stochpop.solvers.stepping import confine, near_underflow
 
 CELLS_PER_STEP = 4
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -36,7 +36,7 @@ class Profile(eqx.Module):
         self.edges = edges
         self.counts = both * (np.diff(edges)[:, None] / 2).astype(both.dtype)
         # Scaling by a constant first keeps the gradient finite where the density nearly underflows.
-        present = both > np.finfo(both.dtype).tiny ** 0.9
+        present = both > near_underflow(both.dtype)
         scale = arrays.where(present, both if arrays is np else jax.lax.stop_gradient(both), 1)
         early, late = (arrays.where(present, each / scale, 1) for each in (early, late))
         # A tilt beyond 1 would make the density negative at one edge; the count stays as it is.

@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.types import Real
 
 Paths = Float[Array, "... paths"]
+
+_SMALL_HAZARD = 0.1  # below which the closed forms lose digits, and a series takes over
 
 
 def newborn_weights(duration: Real, half_survival: Array) -> tuple[Array, Array]:
@@ -64,7 +67,7 @@ def decay_weights(hazard: Array) -> tuple[Array, Array, Array]:
     """Over a step with this hazard: the survival, its mean, and the mean life of those who enter
     evenly, as a share of the step.
     """
-    small = jnp.abs(hazard) < 0.1
+    small = jnp.abs(hazard) < _SMALL_HAZARD
     near, far = jnp.where(small, hazard, 0), jnp.where(small, 1, hazard)
     late: Real = 0.0
     for order in range(6 if hazard.dtype == jnp.float32 else 10, 1, -1):
@@ -72,3 +75,8 @@ def decay_weights(hazard: Array) -> tuple[Array, Array, Array]:
     survival = jnp.exp(-hazard)
     mean = jnp.where(small, 1 - near * late, (1 - survival) / far)
     return survival, mean, jnp.where(small, late, (1 - mean) / far)
+
+
+def near_underflow(dtype: np.dtype) -> float:
+    """A little above the least normal number, below which a divisor is taken for 0."""
+    return np.finfo(dtype).tiny ** 0.9

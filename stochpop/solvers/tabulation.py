@@ -19,13 +19,17 @@ from stochpop.solvers.profile import CELLS_PER_STEP, Profile, sample_ages
 
 Density: TypeAlias = Callable[[Numbers], Numbers]  # a user's, which may take only single numbers
 
-_TAIL_CELLS = 16_384
+_TAIL_CELLS = 16_384  # of growing width, beyond the even ones
 _TAIL_REACH = 1e9  # in cells
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE = 1e-12  # of the density's peak
 _SCAN = 2**16  # points over the even cells
 _SCANNED_TAIL = _TAIL_CELLS // 2  # which reaches 8,000 steps of age further
 _MISSED = 1e-3  # of the whole population: less is within the error of a step
 _MOST_CUT = 256  # cells
+_ENDLESS = 1e-4  # of everybody; with more in the last twentieth of the tail, it has no end
+# A jump is this many times the change beside it, and at least this share of the peak.
+_JUMP_RATIO, _LEAST_JUMP = 8, 1e-4
+_BISECTIONS = 20  # which place a jump within a millionth of the scan's spacing
 
 
 def tabulate(density: Density, dt: float, steps: int) -> Profile:
@@ -47,7 +51,7 @@ def tabulate(density: Density, dt: float, steps: int) -> Profile:
         values = _until_gone(density, sample_ages(edges).ravel())
     profile = Profile(edges, values.reshape(-1, 2, 1))
     older = known(profile.older)
-    if older is not None and older[-_TAIL_CELLS // 20, 0] > 1e-4 * older[0, 0]:
+    if older is not None and older[-_TAIL_CELLS // 20, 0] > _ENDLESS * older[0, 0]:
         raise InputError(
             f"the density has not fallen to 0 by age {edges[-_TAIL_CELLS // 20]:.2g}, so the "
             "population is endless; make it 0 above some age, with jnp.where."
@@ -108,9 +112,11 @@ def _jumps(density: Density, ages: np.ndarray, values: np.ndarray) -> np.ndarray
     """By bisection, wherever a change between samples stands out from those beside it."""
     changes = np.abs(np.diff(values))
     beside = np.minimum(np.append(changes[1:], np.inf), np.append(np.inf, changes[:-1]))
-    jumps = np.flatnonzero((changes > 8 * beside) & (changes > 1e-4 * np.abs(values).max()))
+    jumps = np.flatnonzero(
+        (changes > _JUMP_RATIO * beside) & (changes > _LEAST_JUMP * np.abs(values).max())
+    )
     low, high = ages[jumps], ages[jumps + 1]
-    for _ in range(20 if len(jumps) else 0):
+    for _ in range(_BISECTIONS if len(jumps) else 0):
         middle = (low + high) / 2
         seen = _finite(density, middle)
         before = np.abs(seen - values[jumps]) < np.abs(seen - values[jumps + 1])

@@ -16,7 +16,10 @@ from stochpop.core.types import Given
 from stochpop.ensemble.accuracy.check import checking_steps, is_automatic
 from stochpop.models.base import Model
 
-_MOST_WIDENINGS = 14
+_MOST_WIDENINGS = 14  # of the search to each side, each twice as far as the last
+# Of the root, relative to the bracket. A simulated rate is too noisy to be worth more digits.
+_EXACT_TOLERANCE, _SIMULATED_TOLERANCE = 1e-12, 1e-5
+_DIFFERENCE = 0.03  # of the root, to either side, over which the rate's slope is taken
 
 
 def critical_value(
@@ -69,13 +72,13 @@ def _critical_value(
             "give another range as between=(low, high), or another parameter."
         )
     exact = growth(low).method == growth(high).method == "exact"
-    tolerance = (1e-12 if exact else 1e-5) * max(abs(low), abs(high))
+    tolerance = (_EXACT_TOLERANCE if exact else _SIMULATED_TOLERANCE) * max(abs(low), abs(high))
     root = optimize.brentq(lambda at: growth(at).value, low, high, xtol=tolerance)
     found = growth_rate(with_parameters(model, {name: root}), **options)
     if exact:
         return Growth(root, 0.0, root, root, "exact", "")
     # The runs share their random numbers, so the slope is much better known than the level.
-    step = 0.03 * (abs(root) or high - low)
+    step = _DIFFERENCE * (abs(root) or high - low)
     below, above = max(root - step, low), min(root + step, high)
     slope = abs(growth(above).value - growth(below).value) / (above - below)
     reach = (found.upper - found.value) / slope

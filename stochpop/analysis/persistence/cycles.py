@@ -8,7 +8,8 @@ from stochpop.analysis.estimate import Estimate, around
 
 _LEAST_VARIANCE = 1e-7  # of a logarithm; below it there is only rounding
 _LEAST_RISE = 0.03  # of the autocorrelation, from its trough to its peak
-_ERRORS = 5
+_ERRORS = 5  # standard errors by which a rise must exceed 0, since many lags are tried
+_AS_HIGH = 0.1  # how far below the highest peak an earlier one may be, and still be the period
 
 
 def cycle_period(tracks: Float[np.ndarray, "steps paths groups"], dt: float) -> Estimate | None:
@@ -24,7 +25,7 @@ def cycle_period(tracks: Float[np.ndarray, "steps paths groups"], dt: float) -> 
     peaks = peaks[rises.mean(0) > needed]
     if not len(peaks):
         return None
-    peak = peaks[np.argmax(pooled[peaks] > pooled[peaks].max() - 0.1 * pooled[0])]
+    peak = peaks[np.argmax(pooled[peaks] > pooled[peaks].max() - _AS_HIGH * pooled[0])]
 
     # The top of a parabola through the nearby lags, and its error by the jackknife.
     reach = min(max(peak // 16, 1), len(pooled) - 1 - peak)

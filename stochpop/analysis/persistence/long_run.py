@@ -38,9 +38,12 @@ from stochpop.solvers.prepare import check_start_kind, prepare
 if TYPE_CHECKING:
     import pandas as pd
 
-_GROUPS = 32
+_GROUPS = 32  # of paths, whose scatter gives the errors
 _FEWEST_STEPS = 32
 _ERRORS = 4.5  # by which the halves of a run must differ for it to be unsettled
+# Smaller changes of the logarithm do not matter: a share of its spread, and a least amount.
+_SHIFT_SHARE, _LEAST_SHIFT = 0.03, 0.003
+_WIDENING_SHARE, _LEAST_WIDENING = 0.05, 3e-4
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -222,8 +225,10 @@ def _change_between_halves(moments: Float[np.ndarray, "2 2 groups"]) -> str:
     variances = squares - 2 * pooled * means + pooled**2
     variance = max(variances.mean(), 0)
     shift, widening = (mean_of(late - early) for early, late in (means, variances))
-    if abs(shift.value) > max(_ERRORS * shift.error, 0.03 * math.sqrt(variance), 0.003):
+    least = max(_SHIFT_SHARE * math.sqrt(variance), _LEAST_SHIFT)
+    if abs(shift.value) > max(_ERRORS * shift.error, least):
         return f"its geometric mean changes by a factor of {plain(math.exp(shift.value))}"
-    if abs(widening.value) > max(_ERRORS * widening.error, 0.05 * variance, 3e-4):
+    least = max(_WIDENING_SHARE * variance, _LEAST_WIDENING)
+    if abs(widening.value) > max(_ERRORS * widening.error, least):
         return f"the variance of its logarithm changes by {plain(widening.value)}"
     return ""

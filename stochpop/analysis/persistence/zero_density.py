@@ -22,7 +22,7 @@ from stochpop.models.starts import Start
 from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, State
 
-_MOST_STEPS_UNSCALED = 16
+_MOST_STEPS_UNSCALED = 16  # so that a path cannot overflow before it is scaled back
 _BURN_IN = 0.2  # of the horizon
 _LATE = 0.5  # of it, from which a second estimate shows whether it is long enough
 

@@ -17,6 +17,8 @@ from stochpop.noise.samplers import normal_pair, uniform
 
 Values = Float[Array, "... paths"]
 
+_LEAST_DISTANCE = 1e-10  # from the threshold, so that an end which lies on it divides nothing by 0
+
 
 class Piece(NamedTuple):
     """A stretch without jumps, which ends in a jump to `landing`."""
@@ -133,7 +135,8 @@ def first_touch(minimum: Minimum, stream: Stream, counter: Array) -> Array:
     drawn as Michael, Schucany and Haas do, in a form that holds as the variance goes to 0.
     """
     piece, dtype = minimum.first, minimum.lowest.dtype
-    above, beyond = jnp.maximum(piece.opening, 1e-10), jnp.maximum(jnp.abs(piece.closing), 1e-10)
+    above = jnp.maximum(piece.opening, _LEAST_DISTANCE)
+    beyond = jnp.maximum(jnp.abs(piece.closing), _LEAST_DISTANCE)
     normal = normal_pair(stream.child("touch").words(counter), dtype).real
     chance = uniform(stream.child("root").words(counter)[0], dtype)
     half = piece.variance * normal**2 / (2 * above * beyond)

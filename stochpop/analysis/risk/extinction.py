@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_BAND_WIDTH = 3.92  # of a 95% interval, in standard errors
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Extinction(RiskCurve):
@@ -68,7 +70,7 @@ class Extinction(RiskCurve):
             return float(np.interp(level, curve[near], elapsed[near]))
 
         value, latest, soonest = map(reached, self._fine)
-        error = (latest - soonest) / 3.92 if np.isfinite(latest) else np.nan
+        error = (latest - soonest) / _BAND_WIDTH if np.isfinite(latest) else np.nan
         return Estimate(value, error, soonest, latest)
 
     def by_threshold(self, thresholds: NumbersLike | None = None) -> "pd.DataFrame":

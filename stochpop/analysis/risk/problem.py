@@ -36,12 +36,13 @@ _THRESHOLD = Range(
     "give a count above 1e-30, since a population that only shrinks never is 0", 1e-30
 )
 _FEWEST_PATHS = {"direct": 2, "rare": 1000}
-_FEWEST_REPLICATES, _MOST_REPLICATES = 20, 256
+_FEWEST_REPLICATES, _MOST_REPLICATES = 20, 256  # whose scatter gives the band
 _MOST_SAMPLES = 2**14  # of paired paths; more than that are pooled
-_PILOTS = 2
+_PILOTS = 2  # replicates that find a rough risk before the run
 # Shares of the run at which the risk is kept for quantiles, closer together early on.
 _FINE = np.linspace(0, 1, 1025) ** 2
-_LOOKAHEAD_WITHOUT_DELAY = 16
+_LOOKAHEAD_WITHOUT_DELAY = 16  # steps
+_PILOT_OFFSET = 0x5BD1E995  # any large number would do, but seeded results rest on this one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -170,7 +171,7 @@ class RiskProblem:
     def pilot_seed(self) -> int:
         """What is chosen on other random numbers biases nothing."""
         high, low = map(int, as_key(self.seed))
-        return ((high + 0x5BD1E995) % 2**31 << 32) + low
+        return ((high + _PILOT_OFFSET) % 2**31 << 32) + low
 
     def _set_up(self, dt: Step) -> tuple[Solver | SolverChoice, FirstPassage]:
         prepared = prepare(self.model, self.start, self.times, float(dt), self.paths, self.dtype)

@@ -22,8 +22,11 @@ from stochpop.core.parameters import PerPath
 from stochpop.models.base import NoDelay
 
 _WIDEST_SHARE = 0.1  # of a parameter's value
-_FIRST_STEP_FROM_ZERO = 1e-6
-_MOST_TRIALS = 12
+_FIRST_STEP_FROM_ZERO = 1e-6  # for a parameter of 0, which gives no scale
+_MOST_TRIALS = 12  # of pilot runs, in the search for a step
+# How far a step is to move the log-odds. 0.3 has a bias near 1.5%, which suits 2,000 events.
+_DIRECT_CHANGE, _EVENTS = 0.3, 2000
+_RARE_CHANGE = 0.5
 
 
 def risk_sensitivities(problem: RiskProblem, risk: float, names: Sequence[str]) -> pd.DataFrame:
@@ -105,9 +108,9 @@ def _slope(
         ends = 4 * run(side / 2, pilot) - 3 * run(0, pilot) - run(side, pilot)
         return math.copysign(1, side) * ends
 
-    # A step that moves the log-odds by 0.3 has a bias near 1.5%. It shrinks as the error does.
+    # With more events the step shrinks, so that its bias falls as the error does.
     events = problem.paths * min(risk, 1 - risk) if problem.method == "direct" else 0
-    aim = 0.3 * (max(events, 2000) / 2000) ** -0.25 if events else 0.5
+    aim = _DIRECT_CHANGE * (max(events, _EVENTS) / _EVENTS) ** -0.25 if events else _RARE_CHANGE
     step = _WIDEST_SHARE * abs(value) or _FIRST_STEP_FROM_ZERO
     widest = step if value else 1.0
     for _ in range(_MOST_TRIALS):

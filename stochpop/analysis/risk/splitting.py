@@ -24,10 +24,10 @@ from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import uniform
 from stochpop.solvers.base import Solver, SolverChoice, State
 
-FEWEST_DRAWS = 128
+FEWEST_DRAWS = 128  # resamplings in a run; with fewer steps than that, dt is lowered
 _STEPS_BETWEEN_DRAWS = 4
 _SMALLEST_CHANCE = 1e-28  # below which weights would soon underflow float32
-_READINGS_AHEAD = 15
+_READINGS_AHEAD = 15  # of the forecast without noise, over the lookahead
 _EARLY_SHARE = 0.15  # of the usual effort, for depths that matter only to the earlier risks
 
 

@@ -17,6 +17,8 @@ from stochpop.inference.mortality.search import NEGLIGIBLE, Search
 from stochpop.inference.mortality.space import LawSpace
 from stochpop.models.laws import LAWS
 
+_OVERDISPERSED = 0.01  # the p-value of Pearson's statistic below which scatter is not chance
+
 
 def fit_mortality(
     law: str,
@@ -115,7 +117,7 @@ def _space(name: str, likelihood: Likelihood, breaks: ArrayLike | None) -> LawSp
 def _dispersion(search: Search, given: float | None) -> tuple[float, list[str]]:
     statistic, terms = search.space.likelihood.pearson(search.space.risk(search.best.point))
     freedom = terms - np.count_nonzero(~search.on_bound())
-    if freedom < 1 or special.chdtrc(freedom, statistic) > 0.01:
+    if freedom < 1 or special.chdtrc(freedom, statistic) > _OVERDISPERSED:
         return given or 1.0, []
     found = float(statistic / freedom)
     factor = given or found

@@ -8,6 +8,9 @@ from stochpop.inference.mortality.deaths import Deaths, take
 from stochpop.models.laws import Law, Piecewise
 
 _NODES, _WEIGHTS = special.roots_legendre(16)
+_LEAST_RISK, _GREATEST_RISK = 1e-200, 1e30  # whose logarithms and products stay finite
+_CANCELLATION = 1e4  # the ratio of a cumulative hazard to its difference, at which digits are lost
+_LARGEST_EXPONENT = 700  # that float64 can take
 
 
 class Likelihood:
@@ -32,14 +35,14 @@ class Likelihood:
         with np.errstate(all="ignore"):
             risk = self._integrals(law) if self.cohort else np.asarray(law(self.middles))
         # A trial that overflows is to be a bad trial, not an undefined one.
-        return np.fmax(np.fmin(risk, 1e30), 1e-200)
+        return np.fmax(np.fmin(risk, _GREATEST_RISK), _LEAST_RISK)
 
     def _integrals(self, law: Law) -> Vector:
         ages, widths = self.table.ages, self.table.widths
         before, after = np.asarray(law.cumulative(np.array([ages, ages + widths])))
         integrals = after - before
         # After a huge hazard at younger ages, the difference is mostly rounding.
-        lost = before > 1e4 * integrals
+        lost = before > _CANCELLATION * integrals
         if lost.any() and not isinstance(law, Piecewise):
             hazards = law(self.middles[lost] + _NODES[:, None] * widths[lost] / 2)
             integrals[lost] = _WEIGHTS @ hazards * widths[lost] / 2
@@ -60,7 +63,8 @@ class Likelihood:
 
     def information(self, risk: Vector) -> Vector:
         """Fisher's information about each row's log risk."""
-        return self.size * risk / (special.exprel(np.minimum(risk, 700)) if self.cohort else 1)
+        bounded = np.minimum(risk, _LARGEST_EXPONENT)
+        return self.size * risk / (special.exprel(bounded) if self.cohort else 1)
 
     def log_likelihood(self, risk: Vector) -> float:
         mean, deaths = self.moments(risk)[0], self.deaths

@@ -15,7 +15,7 @@ from stochpop.inference.mortality.space import LawSpace
 
 # A change of deviance that no inference would notice.
 NEGLIGIBLE = 1e-4
-_STARTS = 5
+_STARTS = 5  # the best guesses, from each of which a descent begins
 
 
 class Solution(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stochpop.core.errors import InputError, check_choice
-from stochpop.core.grid import Grid
+from stochpop.core.grid import SLACK, Grid
 from stochpop.core.parameters import PerPath
 from stochpop.core.types import Real
 from stochpop.models.age import AgeModel
@@ -58,7 +58,7 @@ class _Births(Founders):
     def between(self, solver: AgeSolver, name: str, ages: Array) -> Array:  # type: ignore[override]
         """Run the scheme's ageing over the past, with the births given."""
         before, layout, dt = np.array(self.times), solver.layout, solver.grid.dt
-        edges = -dt * np.arange(np.ceil(-before[0] / dt - 1e-9), -1, -1)
+        edges = -dt * np.arange(np.ceil(-before[0] / dt - SLACK), -1, -1)
         # The exact integral of the births over each step, from their own corners.
         points = np.union1d(np.maximum(edges, before[0]), before)
         owners = np.searchsorted(edges, (points[1:] + points[:-1]) / 2).clip(1) - 1

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from stochpop.core.grid import SLACK
 from stochpop.core.programs import Constant, Program
 from stochpop.core.tracing import replace
 from stochpop.core.types import Real
@@ -30,11 +31,16 @@ from stochpop.solvers.stepping import (
     at_most,
     fastest_with_feedback,
     midway,
+    near_underflow,
     newborn_weights,
     non_negative,
     rough_survival,
 )
 from stochpop.solvers.stepwise import StepwiseSolver
+
+_LONGEST_BLOCK, _CELLS_IN_BLOCK = 16, 8192  # a block keeps the cells of each of its steps
+_CHANGE_PAST_MAX_AGE = 0.01  # of a rate, from which it matters that the last cell is open
+_JUMP = 0.02  # of the births on the two sides of a node together
 
 
 class Node(NamedTuple):
@@ -58,11 +64,11 @@ class AgeSolver(StepwiseSolver):
 
     @property
     def cells(self) -> int:
-        return math.ceil(self.model.max_age / self.grid.dt - 1e-9) + 1
+        return math.ceil(self.model.max_age / self.grid.dt - SLACK) + 1
 
     @property
     def longest_block(self) -> int:
-        return min(16, max(1, 8192 // self.cells))
+        return min(_LONGEST_BLOCK, max(1, _CELLS_IN_BLOCK // self.cells))
 
     @property
     def footprint(self) -> int:
@@ -139,7 +145,8 @@ class AgeSolver(StepwiseSolver):
         changes = jnp.zeros(total.shape, bool)
         for rate in (self.model.fertility, self.model.mortality):
             values = rate({**now, "age": ages}) + 0 * ages
-            changes |= (jnp.abs(values - values[0]) > 0.01 * jnp.abs(values[0])).any(0)
+            allowed = _CHANGE_PAST_MAX_AGE * jnp.abs(values[0])
+            changes |= (jnp.abs(values - values[0]) > allowed).any(0)
         return jnp.where(changes & (total > 0), population.cohorts[-1] / total, 0)
 
     def _opened(self, population: Node) -> Node:
@@ -296,7 +303,7 @@ class AgeSolver(StepwiseSolver):
 def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
     """Those who arrive are migrants; those who leave are natives and migrants in proportion."""
     present = node.cohorts - arrivals
-    leaving = (arrivals < 0) & (present > jnp.finfo(present.dtype).tiny ** 0.9)
+    leaving = (arrivals < 0) & (present > near_underflow(present.dtype))
     # Scaling by a constant first keeps the gradient finite for cohorts that nearly underflow.
     scale = jax.lax.stop_gradient(jnp.where(leaving, present, 1))
     staying = jnp.where(leaving, node.cohorts / scale, 1) / jnp.where(leaving, present / scale, 1)
@@ -309,7 +316,7 @@ def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
 
 def _jumps(before: Array, after: Array) -> Array:
     """Across a smaller change, the mean of the two sides gives the right births too."""
-    return jnp.abs(after - before) > 0.02 * (before + after)
+    return jnp.abs(after - before) > _JUMP * (before + after)
 
 
 def _everyone(node: Node) -> Array:

@@ -17,7 +17,7 @@ from stochpop.models.kernels import Gamma, Kernel, Tabulated
 from stochpop.solvers.cohorts import Cohorts
 from stochpop.solvers.stepping import at_least, at_most
 
-_LONGEST_CHAIN = 12
+_LONGEST_CHAIN = 12  # of equations, for a gamma kernel whose shape is whole
 _FORGOTTEN = 1e-9  # the weight of a kernel's tail that is lumped at the last lag kept
 
 _OTHER_KERNEL = (

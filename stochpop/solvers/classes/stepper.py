@@ -19,7 +19,7 @@ from stochpop.solvers.classes.memory import Memory, Past
 from stochpop.solvers.stepping import Paths, at_least, fastest_with_feedback, midway, non_negative
 from stochpop.solvers.stepwise import StepwiseSolver
 
-_TERMS = 4
+_TERMS = 4  # of the series for the corrector's matrix exponential
 
 ByClass = Float[Array, "classes paths"]
 
