@@ -48,13 +48,13 @@ def progress_bar(
     if sys.stderr is None or not (progress or progress is None):
         bar = ProgressBar(description, done)
     else:
-        kind = _Drawn if _is_watched() else _Logged
+        kind = _Drawn if _is_interactive() else _Logged
         bar = kind(description, done, f" {unit}", total, 0.0 if progress else _PATIENCE)
     with contextlib.closing(bar):
         yield bar
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     """A notebook's standard error is no terminal, though it can redraw a line."""
     return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
 

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from stochpop.analysis.estimate import Estimate, mean_of
 from stochpop.analysis.persistence.exact import exact_rate
-from stochpop.analysis.persistence.zero_density import Grow, linearised, some_of_each
+from stochpop.analysis.persistence.zero_density import GrowthKernel, linearised, some_of_each
 from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import POSITIVE, as_fixed, as_whole, check_kind
 from stochpop.core.errors import InputError, SimulationError, check_choice, warn
@@ -150,7 +150,9 @@ def plan_growth(
             _check_settled(rate, mean_of(tally["later"]), horizon)
         return Growth(rate.value, rate.error, rate.lower, rate.upper, "simulated", "", grid.dt)
 
-    return Job(Grow(rare), solver, Chunks.of(paths, None, solver.footprint), condense, finish)
+    return Job(
+        GrowthKernel(rare), solver, Chunks.of(paths, None, solver.footprint), condense, finish
+    )
 
 
 def _rare_parts(

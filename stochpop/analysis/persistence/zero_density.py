@@ -128,7 +128,7 @@ def some_of_each(description: Description, time: float) -> Start:
 
 
 @dataclasses.dataclass(frozen=True)
-class Grow:
+class GrowthKernel:
     """The kernel: each path's growth rate, over the whole horizon and over its later part."""
 
     rare: tuple[str, ...]

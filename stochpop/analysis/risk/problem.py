@@ -10,7 +10,7 @@ from stochpop.analysis.groups import Groups, fold_groups
 from stochpop.analysis.problem import check_problem
 from stochpop.analysis.risk.first_passage import FirstPassage, Passage
 from stochpop.analysis.risk.minima import tally_minima
-from stochpop.analysis.risk.splitting import FEWEST_DRAWS, Split
+from stochpop.analysis.risk.splitting import FEWEST_DRAWS, Splitting
 from stochpop.core.checks import Range, as_fixed, as_increasing, as_whole
 from stochpop.core.context import assigned
 from stochpop.core.errors import InputError, check_choice, held_warnings
@@ -124,7 +124,7 @@ class RiskProblem:
             # Nothing is touched after the end, so the last edge need not be exact.
             edges = np.where(elapsed < self.duration, elapsed / grid.dt, grid.steps + 1)
             inputs = (solver, self.dtype.type(self.threshold), edges.astype(self.dtype))
-            kernel = Split(first_passage, self._lookahead(grid))
+            kernel = Splitting(first_passage, self._lookahead(grid))
 
             def keep(lost: np.ndarray, _: int) -> dict[str, np.ndarray]:
                 return {"lost": lost.astype(float).cumsum()}

@@ -46,7 +46,7 @@ def risk_sensitivities(problem: RiskProblem, risk: float, names: Sequence[str]) 
 
     rows = {}
     for name, parameter in chosen.items():
-        value, moved = _mover(problem, name, parameter)
+        value, moved = _perturbation(problem, name, parameter)
         slope = _slope(problem, risk, value, moved)
         rows[name] = {
             "value": value,
@@ -69,7 +69,7 @@ def _is_listed(value: object) -> bool:
     return isinstance(value, PerPath) and isinstance(value.source, np.ndarray)
 
 
-def _mover(
+def _perturbation(
     problem: RiskProblem, name: str, parameter: Parameter
 ) -> tuple[float, Callable[[float], RiskProblem]]:
     """A parameter's value, and the problem with that value moved by some amount."""

@@ -32,7 +32,7 @@ _EARLY_SHARE = 0.15  # of the usual effort, for depths that matter only to the e
 
 
 @dataclasses.dataclass(frozen=True)
-class Split:
+class Splitting:
     """Of a solver, a threshold, increasing times in steps, and a rough final risk or 0.
 
     It gives the chance of a first touch up to each of those times and after the one before.
@@ -70,7 +70,9 @@ class Split:
 
             rankings = [solver.total(state)]
             if self.lookahead:
-                now, outlook, noise = self._look(solver, threshold, stream, state, first + length)
+                now, outlook, noise = self._forecast(
+                    solver, threshold, stream, state, first + length
+                )
                 rankings = [now, outlook, noise - past]
                 past += min(length / self.lookahead, 0.5) * (noise - past)
             # Chances far below what a stage has been adding to the risk cannot matter.
@@ -87,7 +89,7 @@ class Split:
         carry = (paths, weights, jnp.zeros_like(edges), Health.of(solver, state))
         return jax.lax.scan(stage, carry, jnp.arange(0, steps, length))[0][-2:]
 
-    def _look(
+    def _forecast(
         self, solver: Solver, threshold: Array, stream: Stream, state: State, first: Array
     ) -> tuple[Array, Array, Array]:
         """The log ratio now, the outlook, and the logarithm of the noise so far.

@@ -89,7 +89,7 @@ class Runner:
                 calls = (functools.partial(job.conclude, it) for it in self._together(job, chosen))
             for point, call in zip(chosen, calls, strict=True):
                 with (
-                    self._blaming(point),
+                    self._naming_in_errors(point),
                     assigned(held_warnings, []) as held,
                     assigned(swept_values, cast(dict[str, float], self.points.at(point))),
                 ):
@@ -173,7 +173,7 @@ class Runner:
         )
 
     @contextlib.contextmanager
-    def _blaming(self, point: int) -> Iterator[None]:
+    def _naming_in_errors(self, point: int) -> Iterator[None]:
         try:
             yield
         except (InputError, SimulationError) as error:

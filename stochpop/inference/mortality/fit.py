@@ -80,7 +80,7 @@ def fit_mortality(
     if table.exposure is not None and np.isinf(table.widths).any():
         notes.append("The open class is left out, since its ages are not known.")
     converged = bool(stayed and centre.settled)
-    for trouble in _troubles(errors, converged):
+    for trouble in _warnings(errors, converged):
         notes.append(trouble)
         warn(trouble)
     return MortalityFit(
@@ -155,7 +155,7 @@ def _errors(
     return errors
 
 
-def _troubles(errors: dict[str, float], converged: bool) -> Iterator[str]:
+def _warnings(errors: dict[str, float], converged: bool) -> Iterator[str]:
     if unidentified := [name for name, error in errors.items() if np.isinf(error)]:
         yield (
             f"Not identified: the data leave {', '.join(unidentified)} without a limit on at least "
