@@ -9,9 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import stochpop as sp
+from stochpop.cli.main import main
 from stochpop.io.experiment import parse_experiment
 from tests import cases
-from tests.cli.processes import MANAGED, results_here
+from tests.cli.processes import MANAGED, arguments, results_here
 
 DECAY = """
 times = [0, 10]
@@ -128,6 +129,32 @@ def test_a_life_table_and_a_start_by_age_come_from_files(tmp_path):
     law = '{ kind = "life_table", file = "table.csv", mx = "rate" }'
     own = f'model={{ kind = "age", max_age = 3, fertility = 0, mortality = {law} }}'
     assert sp.read_experiment(tmp_path / "it.toml", overrides=[own]).model.mortality(1.5) == 0.2
+
+
+def test_a_series_and_the_counts_share_a_clock_and_the_fit_is_stored_whole(weather, capsys):
+    days = np.arange(5, 15)  # so the counts' own earliest date is not the series'
+    dates = [f"2020-01-{day + 1:02}" for day in days]
+    counts = pd.DataFrame({"date": dates, "n": 1000 * np.exp(-0.01 * days**2 / 2)})
+    counts.to_csv(weather.with_name("counts.csv"), index=False)
+    text = f"""{DECAY}
+        [observation]
+        pupae = {{ kind = "log_normal", sigma = 0.1 }}
+        [data]
+        file = "counts.csv"
+        time = "date"
+        stages = {{ pupae = "n" }}
+        [fit]
+        free = ["harm"]
+        starts = 1
+    """
+    command = ["fit", *arguments(folder := weather.with_name("out"), text)[1:]]
+    assert main([*command, "--set", "data.origin='2020-01-06'"]) == 2
+    assert "days since 2020-01-01" in capsys.readouterr().err
+    assert main(command) == 0
+    assert json.loads(capsys.readouterr().out)["clock"] == "days since 2020-01-01"
+    assert sp.parameters(sp.load_fit(folder).model)["pupae.mortality.harm"] == pytest.approx(
+        0.01, rel=0.01
+    )
 
 
 def test_the_clock_may_be_given_and_must_have_the_files_unit(weather):
