@@ -1,5 +1,6 @@
 """Each script in experiments/ runs, at a small size, and its answer meets an independent check."""
 
+import io
 import runpy
 import sys
 
@@ -137,3 +138,11 @@ def test_counts_lead_to_a_risk_that_brackets_the_true_one(run):
     # Two routes to one number: a draw for each path, and a run for each draw.
     averaged = risks["averaged over their uncertainty"].probability[-1]
     cases.assert_mean(np.array(found["curves"])[:, -1], averaged)
+
+
+def test_a_script_prints_on_a_console_of_plain_ascii(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    with pytest.raises(SystemExit):
+        run("nicholson", "--help")
+    console.seek(0)
+    assert "\\u03c3" in console.read()

@@ -192,6 +192,7 @@ def test_a_named_number_is_one_parameter_with_its_whole_gradient(text, uses):
     np.testing.assert_allclose(swept.adults_mean.sel(time=5), expected, rtol=1e-3)
 
 
+@pytest.mark.heavy
 def test_formulas_of_age_serve_as_rates_and_as_a_density():
     it = parse_experiment("""
         times = [1]
