@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from stochpop.core.checks import as_whole, check_kind
 from stochpop.core.errors import check_choice
 from stochpop.ensemble.simulate import simulate
+from stochpop.inference.counts import stages_in
 from stochpop.inference.fitting.profiles import FALL_95, Profile
 from stochpop.inference.fitting.result import Fit
 from stochpop.inference.series import law_of, start_of
@@ -46,7 +47,8 @@ def simulated_counts(
     time, start = table["time"].to_numpy(), start_of(fit.start, replicate)
     paths = as_whole("paths", paths, 2, 10**6)
     run = simulate(fit._as_fitted, start, time, paths=paths, seed=seed, dt=fit._task.dt)
-    counts = law_of(fit.observation, quantity).sample(getattr(run, quantity), seed)
+    sizes = np.sum([run.quantities()[name] for name in stages_in(quantity)], 0)
+    counts = law_of(fit.observation, quantity).sample(sizes, seed)
     low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
     label = f"95% of {paths:,} simulations"
     ax.fill_between(time, low, high, color=BAND, alpha=0.3, linewidth=0, label=label)

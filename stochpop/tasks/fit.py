@@ -156,7 +156,7 @@ def _start(counts: Counts, stages: Sequence[str]) -> Start | History:
 
 def _later(found: Fit, everything: Counts, last: float, settings: Table) -> LogLikelihood:
     """Given the counts that were fitted. Surprises are likelier, so it takes more particles."""
-    settings = settings | {"dtype": found._task.dtype}
+    settings = settings | {"dt": found._task.dt, "dtype": found._task.dtype}
     whole = log_likelihood(
         found._as_fitted,
         found.start,
@@ -166,6 +166,7 @@ def _later(found: Fit, everything: Counts, last: float, settings: Table) -> LogL
         filters=_LATER_FILTERS,
         **settings,
     )
+    assert isinstance(whole, LogLikelihood), "only a traced call gives a plain array"
     return whole.between(np.nextafter(last, np.inf), np.inf)
 
 

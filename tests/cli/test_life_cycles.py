@@ -131,6 +131,7 @@ def test_a_life_table_and_a_start_by_age_come_from_files(tmp_path):
     assert sp.read_experiment(tmp_path / "it.toml", overrides=[own]).model.mortality(1.5) == 0.2
 
 
+@pytest.mark.heavy
 def test_a_series_and_the_counts_share_a_clock_and_the_fit_is_stored_whole(weather, capsys):
     days = np.arange(5, 15)  # so the counts' own earliest date is not the series'
     dates = [f"2020-01-{day + 1:02}" for day in days]
@@ -171,3 +172,9 @@ def test_a_stable_start_holds_the_drivers_and_leaves_out_the_events():
     rate = cases.euler_lotka(0.6, 0.1, 0.1, 2.0)[0]
     seed_per_plant = 0.6 * -np.expm1(-2 * (0.1 + rate)) / (0.1 + rate)
     assert start.stages["plants"] == pytest.approx(100 / (1 + seed_per_plant), rel=1e-4)
+
+
+def test_a_stored_fit_with_formulas_opens():
+    fit = sp.load_fit(cases.CHECKOUT / "tests/stored/1/fit_with_formulas.json")
+    assert sp.parameters(fit.model) == {"k": pytest.approx(0.2, rel=0.01)}
+    assert repr(fit.model.stages["old"].mortality) == "Formula('2*k')"
