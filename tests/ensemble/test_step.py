@@ -85,7 +85,7 @@ def test_a_season_in_the_noise_that_the_steps_miss_is_told():
     def risk(**options):
         return sp.extinction(model, THOUSAND, [10], threshold=20, paths=4000, **options)
 
-    dt = advice(risk, "noise.intensity changes too quickly in time")
+    dt = advice(risk, "noise.poisson.intensity changes too quickly in time")
     exact = stats.poisson.sf(5, 2 * 0.17 * 10)
     assert abs(risk(dt=dt).probability[0] - exact) < 4 * np.sqrt(exact / 4000)
 

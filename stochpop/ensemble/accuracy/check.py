@@ -66,6 +66,7 @@ class StepCheck:
     until: float
     floor: float = 0.0  # sizes below it do not matter
     outputs: tuple[float, ...] = ()  # the times, if any, at which sizes are read
+    reach: float | None = None  # the end of the run, if the step is tried on only a part of it
 
     @property
     def grid(self) -> Grid:
@@ -119,7 +120,7 @@ class StepCheck:
         if self._is_surely_accurate(fastest):
             return
         verdict = self._judge()
-        for stray in verdict.scan.stray_lookups():
+        for stray in verdict.scan.stray_lookups(self.reach or self.until):
             warn(
                 f"{stray}, where JAX gives the entry at an end; extend the table, count its "
                 "index from the table's first time or age, or guard it with jnp.where."

@@ -3,10 +3,10 @@
 Two runs at different steps can miss a short season alike, so comparing them is not enough.
 """
 
-import collections
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -17,9 +17,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.jaxprs import UNREADABLE
 from stochpop.core.lookups import has_lookups, with_stray_lookups_changed
-from stochpop.core.naming import label_draws
+from stochpop.core.naming import label_draws, labels
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import Program, trace_rates
+from stochpop.core.tracing import replace
 from stochpop.drivers.base import Driver
 from stochpop.ensemble.accuracy.pilot import Track, at_swept_values
 from stochpop.models.base import Model, describe
@@ -54,13 +55,15 @@ NOTHING = Miss("", "", 0.0, 0.0, 0.0)
 def programs_of(model: Model) -> Iterator[tuple[str, Program]]:
     """Each traced function of a model, its noise's included."""
     is_program = lambda node: isinstance(node, Program)  # noqa: E731
-    seen: collections.Counter[str] = collections.Counter()
-    for path, leaf in jax.tree.leaves_with_path(model, is_leaf=is_program):
-        if is_program(leaf):
-            parts = (getattr(each, "name", getattr(each, "key", "")) for each in path)
-            name = ".".join(it for it in parts if it not in ("", "parts", "stages"))
-            seen[name] += 1
-            yield name + f" ({seen[name]})" * (seen[name] > 1), leaf
+    description = describe(model)
+    parts: dict[str, object] = {"": replace(model, noise=None, events=None)}
+    for field, items in (("noise", description.noise), ("events", description.events)):
+        parts |= {f"{field}.{label}.": it for label, it in zip(labels(items), items, strict=True)}
+    for prefix, part in parts.items():
+        for path, leaf in jax.tree.leaves_with_path(part, is_leaf=is_program):
+            keys = (getattr(each, "name", getattr(each, "key", "")) for each in path)
+            if is_program(leaf):
+                yield prefix + ".".join(it for it in keys if it not in ("", "stages")), leaf
 
 
 def looks_up(rate: Program) -> bool:
@@ -87,11 +90,11 @@ class Scan:
             misses += [self._in_time(name, rate, dt) for name, rate in rates.items()]
         return max([NOTHING, *misses], key=lambda miss: miss.error)
 
-    def stray_lookups(self) -> Iterator[str]:
+    def stray_lookups(self, until: float) -> Iterator[str]:
         """For each rate that reads a table beyond its ends, its name and where it first does."""
         assert self.track is not None
         shares = (np.arange(_LOOKUP_POINTS) + 0.5) / _LOOKUP_POINTS
-        times = self.start + shares * (self.until - self.start)
+        times = self.start + shares * (until - self.start)
         nodes, paths = self.track["total"].shape
         rows = np.minimum((times - self.start) / self.solver.grid.dt, nodes - 1).astype(int)
         now = {name: it[rows, np.arange(len(rows)) % paths] for name, it in self.track.items()}
@@ -103,6 +106,7 @@ class Scan:
         for name, rate in self._rates.items():
             if not looks_up(rate):
                 continue
+            now["time"] = self._times_of(name, times)
             with contextlib.suppress(*UNREADABLE), precision("float64"):
                 stray = np.array(_strays(rate, {key: now[key] for key in rate.reads}))
                 stray &= np.isfinite([now[key] for key in rate.reads]).all(0)
@@ -120,9 +124,21 @@ class Scan:
         # One path's parameters stand for all.
         return {name: _without_paths(drawn[name]) for name in rates}
 
+    def _times_of(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Of a run's times, those at which a function is read. NaN stands for none."""
+        events = describe(self.model).events
+        for label, event in zip(labels(events), events, strict=True):
+            if name.startswith(f"events.{label}.") and event.times is not None:
+                own = event._times_near(times[0], times[-1])
+                slack = times[1] - times[0]
+                own = own[(times[0] - slack <= own) & (own <= times[-1] + slack)]
+                return np.resize(own if len(own) else np.nan, len(times))
+        return times
+
     @property
     def _recorded(self) -> dict[str, Driver]:
-        return {key: it for key, it in describe(self.model).drivers.items() if not it._is_random}
+        drivers = describe(self.model).drivers
+        return {key: it for key, it in drivers.items() if it._span[1] < np.inf}
 
     @property
     def _read_at_nodes(self) -> list[str]:
@@ -142,7 +158,8 @@ class Scan:
         return {name: np.quantile(each, [0.5, 0.95]) for name, each in finite.items()}
 
     def _in_time(self, name: str, rate: Program, dt: float) -> Miss:
-        steps = min(int((self.until - self.start) / dt + _INSIDE), _POINTS // _FEWEST_A_STEP)
+        reach = min((self.until - self.start) / dt, _POINTS // _FEWEST_A_STEP)
+        steps = math.ceil(reach - _INSIDE)
         recorded = {key: it for key, it in self._recorded.items() if key in rate.reads}
         if not (steps and (recorded or "time" in rate.reads)):
             return NOTHING
@@ -154,11 +171,12 @@ class Scan:
         levels = len(self._sizes["total"]) if set(rate.reads) & set(self._sizes) else 1
         count = max(_POINTS // (steps * len(ages) * levels), _FEWEST_A_STEP)
         seen = (_INSIDE, 1 - _INSIDE) if name in self._read_at_nodes else (0.5, 0.5)
-        places = np.arange(steps)[:, None] + np.r_[seen, (np.arange(count) + 0.5) / count]
+        widths = np.minimum(reach - np.arange(steps), 1)[:, None]  # the last may be cut short
+        places = np.arange(steps)[:, None] + widths * np.r_[seen, (np.arange(count) + 0.5) / count]
         now = {key: each[:levels, None, None, None] for key, each in self._sizes.items()}
         now |= {"age": np.reshape(ages, (-1, 1, 1)), "time": self.start + dt * places}
         now |= {key: driver._at(now["time"]) for key, driver in recorded.items()}
-        values = _values(rate, now)
+        values = _values(rate, now) * widths
         return _miss(name, "time", values[..., :2].mean(-1), values[..., 2:].mean(-1), dt)
 
     def _in_age(self, name: str, rate: Program, dt: float) -> Miss:

@@ -5,17 +5,21 @@ when it entered, and leaves when the clock has gone on by the stage's `length`. 
 so nothing diffuses, and the clock may stand still. The cells are used again in a ring.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from stochpop.solvers.cohorts import Cohorts, rows_at
-from stochpop.solvers.stepping import at_least, at_most
+from stochpop.solvers.stepping import Paths, at_least, at_most
 
 Cells = Float[Array, "cells #paths"]
 
+_SLACK = 0.01  # of a cell, so that rounding leaves out none that is touched
+_IN_BOUNDS: dict[str, PyTree] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _LEAST_ADVANCE = 1e-6  # over which entrants are spread if the clock stands still
 
 
@@ -28,14 +32,8 @@ class Ring(NamedTuple):
 
     @property
     def ranks(self) -> Int[Array, "cells #paths"]:
-        """How many cells before the filling one each was filled. It is its own inverse."""
-        behind = self.filling - jnp.arange(len(self.counts), dtype=jnp.int32)[:, None]
-        return jnp.where(behind < 0, behind + len(self.counts), behind)
-
-    @property
-    def reached(self) -> Cells:
-        """The development of each cell's eldest."""
-        return self.ranks.astype(self.phase.dtype) + self.phase
+        """How many cells before the filling one each was filled."""
+        return self._cells_of(jnp.arange(len(self.counts), dtype=jnp.int32)[:, None])
 
     def edges(self, length: Array) -> Float[Array, "cells+1 #paths"]:
         """The development that parts the cells, youngest first."""
@@ -49,32 +47,116 @@ class Ring(NamedTuple):
     def in_cells(self, youngest_first: Cells) -> Cells:
         return rows_at(youngest_first, self.ranks)
 
-    def staying(self, length: Array, advance: ArrayLike, by_length: bool) -> Cells:
-        """The share of each cell that is still in the stage when the clock has advanced so far.
+    def total(self) -> Paths:
+        """On a CPU this product is several times quicker than a sum down the columns."""
+        return jnp.matmul(
+            jnp.ones(len(self.counts), self.counts.dtype), self.counts, precision="highest"
+        )
 
-        On a cell's edge the derivative is one-sided: for a longer stage if `by_length`, and
-        otherwise for a quicker clock.
-        """
-        eldest = self.reached
-        youngest = at_least(eldest - 1, 0)
-        width, left = at_most(eldest, length) - youngest, length - advance - youngest
-        all_stay, none_stay = (left >= width, left < 0) if by_length else (left > width, left <= 0)
-        share = left / jnp.where(width > 0, width, 1)
-        return jnp.where(none_stay, 0, jnp.where(all_stay, 1, share))
-
-    def advanced(self, advance: ArrayLike) -> "Ring":
+    def advanced(self, advance: Array) -> "Ring":
         clock = self.phase + advance
         passed = jax.lax.stop_gradient(jnp.floor(clock))
         filling = (self.filling + passed.astype(jnp.int32)) % len(self.counts)
         return Ring(self.counts, filling, clock - passed)
 
-    def entered(self, advance: ArrayLike) -> Cells:
-        """The share in each cell of those who entered evenly as the clock advanced to here."""
-        eldest, advance = self.reached, at_least(jnp.asarray(advance), _LEAST_ADVANCE)
+    def without_leavers(
+        self, length: Array, advance: Array, is_fixed: bool
+    ) -> tuple["Ring", Paths]:
+        """The ring less those who finish as the clock advances, and their number."""
+        counts, leaving = _leave(is_fixed)(self, length, advance)
+        return self._replace(counts=counts), leaving
+
+    def with_entrants(self, number: Paths, advance: Array) -> "Ring":
+        """Who entered evenly as the clock advanced to here."""
+        return self._replace(counts=_enter(self, number, at_least(advance, _LEAST_ADVANCE)))
+
+    def with_newcomers(self, number: Paths) -> "Ring":
+        """Who enter at this moment. They are shared so that they leave on time on average."""
+        behind = at_least(0.5 - self.phase, 0)
+        shares = jnp.where(self.ranks == 0, 1 - behind, jnp.where(self.ranks == 1, behind, 0))
+        return self._replace(counts=self.counts + shares * number)
+
+    def _cells_of(self, ranks: Array) -> Array:
+        """This is its own inverse."""
+        behind = self.filling - ranks
+        return jnp.where(behind < 0, behind + len(self.counts), behind)
+
+    def _staying(self, ranks: Array, length: Array, advance: Array, is_fixed: bool) -> Array:
+        """The share of a cell that is still in the stage when the clock has advanced so far.
+
+        On a cell's edge the derivative is one-sided: for a longer duration, or a quicker clock.
+        """
+        eldest = ranks.astype(self.phase.dtype) + self.phase
+        youngest = at_least(eldest - 1, 0)
+        width, left = at_most(eldest, length) - youngest, length - advance - youngest
+        all_stay, none_stay = (left >= width, left < 0) if is_fixed else (left > width, left <= 0)
+        share = left / jnp.where(width > 0, width, 1)
+        return jnp.where(none_stay, 0, jnp.where(all_stay, 1, share))
+
+    def _entered(self, ranks: Array, advance: Array) -> Array:
+        eldest = ranks.astype(self.phase.dtype) + self.phase
         ends = (jnp.where(it < advance, it, advance) for it in (eldest, at_least(eldest - 1, 0)))
         return (next(ends) - next(ends)) / advance
 
-    def just_entered(self) -> Cells:
-        """Likewise for those who enter at this moment, so that they leave on time on average."""
-        behind = at_least(0.5 - self.phase, 0)
-        return jnp.where(self.ranks == 0, 1 - behind, jnp.where(self.ranks == 1, behind, 0))
+    def _row(self, rank: Array) -> Array | tuple[Array, Array]:
+        """Where each path's cell of this rank lies in the counts."""
+        cells, paths = self._cells_of(rank), len(self.filling)
+        return cells[0] if paths == 1 else (cells, jnp.arange(paths, dtype=jnp.int32))
+
+
+def _either(
+    whole: Callable[..., PyTree], at_one_end: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
+    """One result in two ways. Only a few cells change in a step, and a CPU goes to just those,
+    in a loop. That would make a GPU wait, and has no reverse pass.
+    """
+
+    @jax.custom_jvp
+    def result(*arguments: PyTree) -> PyTree:
+        return jax.lax.platform_dependent(*arguments, cpu=at_one_end, default=whole)
+
+    result.defjvp(lambda primals, tangents: jax.jvp(whole, primals, tangents))
+    return jax.jit(result)  # so that it is traced once for all stages of one size
+
+
+@functools.cache
+def _leave(is_fixed: bool) -> Callable[..., PyTree]:
+    def whole(ring: Ring, length: Array, advance: Array) -> tuple[Cells, Paths]:
+        share = ring._staying(ring.ranks, length, advance, is_fixed)
+        return ring.counts * share, ring._replace(counts=ring.counts * (1 - share)).total()
+
+    def at_the_exit(ring: Ring, length: Array, advance: Array) -> tuple[Cells, Paths]:
+        def take(rank: Array, both: tuple[Cells, Paths]) -> tuple[Cells, Paths]:
+            row, share = both[0].at[ring._row(rank)], ring._staying(rank, length, advance, is_fixed)
+            there = row.get(**_IN_BOUNDS)
+            return row.set(there * share, **_IN_BOUNDS), both[1] + there * (1 - share)
+
+        last = len(ring.counts) - 1
+        first = _rank(jnp.nanmin(length - advance - ring.phase) + 1 - _SLACK, last)
+        # A length that is not fixed is whole, so no phase takes anyone a cell further.
+        top = _rank(jnp.nanmax(length - ring.phase) + 1 + _SLACK if is_fixed else length, last)
+        return jax.lax.fori_loop(
+            first, top + 1, take, (ring.counts, jnp.zeros_like(ring.counts[0]))
+        )
+
+    return _either(whole, at_the_exit)
+
+
+def _enter_whole(ring: Ring, number: Paths, advance: Array) -> Cells:
+    return ring.counts + ring._entered(ring.ranks, advance) * number
+
+
+def _enter_at_the_entrance(ring: Ring, number: Paths, advance: Array) -> Cells:
+    def put(rank: Array, counts: Cells) -> Cells:
+        entering = ring._entered(rank, advance) * number
+        return counts.at[ring._row(rank)].add(entering, **_IN_BOUNDS)
+
+    top = _rank(jnp.nanmax(advance - ring.phase) + 1 + _SLACK, len(ring.counts) - 1)
+    return jax.lax.fori_loop(jnp.zeros_like(top), top + 1, put, ring.counts)
+
+
+_enter = _either(_enter_whole, _enter_at_the_entrance)
+
+
+def _rank(place: Array, last: int) -> Int[Array, ""]:
+    return jnp.clip(jnp.floor(place).astype(jnp.int32), 0, last)

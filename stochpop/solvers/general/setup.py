@@ -19,7 +19,8 @@ from stochpop.solvers.general.stepper import GeneralSolver
 from stochpop.solvers.sizing import Resolution, duration_range, shared_timings
 
 _MOST_CELLS = 10**6
-_FEWEST, _MOST = 32, 1024  # cells for a stage with a rate of development
+# The cells for a stage with a rate of development. Most changes of the rate keep the same number.
+_LENGTHS = np.array([16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])
 _UNKNOWN = 128  # for one whose rate is traced, or is 0 wherever it was looked at
 _UNKNOWN_DURATION = 256  # steps, beyond which a traced duration gets wider cells
 # Not the run's own steps, so that where a run ends does not change its paths.
@@ -66,15 +67,18 @@ def set_up(
 
 
 def _has_one_clock(compartment: Compartment, description: Description) -> bool:
-    drivers = {name: it for name, it in description.drivers.items() if not it._is_random}
-    leaves = jax.tree.leaves(compartment.development, lambda node: isinstance(node, PerPath))
+    reads = compartment.development.reads
+    drivers = {
+        key: it for key, it in description.drivers.items() if key in reads and not it._is_random
+    }
+    leaves = jax.tree.leaves((compartment.development, drivers), lambda it: isinstance(it, PerPath))
     drawn = any(isinstance(it, PerPath) and not isinstance(it, PerPoint) for it in leaves)
-    return not drawn and set(compartment.development.reads) <= {"time", *drivers}
+    return not drawn and set(reads) <= {"time", *drivers}
 
 
 @jax.jit
 def _suitable_lengths(solver: GeneralSolver) -> dict[str, Array]:
-    """So many cells, in a power of two, that the clock passes about one in a typical step."""
+    """So many cells that the clock passes about one in a typical step."""
     stream = Stream(as_key(0), jnp.arange(_SAMPLED_PATHS, dtype=jnp.uint32))
     solver, description, dtype = solver.for_paths(stream), solver.description, solver.grid.dtype
     founders, whole = solver.founders.for_paths(stream), np.array([[0], [1]], dtype)
@@ -99,6 +103,8 @@ def _suitable_lengths(solver: GeneralSolver) -> dict[str, Array]:
             rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 0)
             # Weighted by itself, so that a winter in which nothing develops does not count.
             steps = rate.sum() / (rate**2).sum() / solver.grid.dt
-            power = jnp.ceil(jnp.log2(jnp.clip(steps, _FEWEST, _MOST)) - 1e-3)
-            lengths[each.name] = jnp.where(rate.any(), jnp.round(2**power), _UNKNOWN)
+            enough = jnp.minimum((steps > 1.1 * _LENGTHS).sum(), len(_LENGTHS) - 1)
+            lengths[each.name] = jnp.where(
+                rate.any(), jnp.asarray(_LENGTHS, dtype)[enough], _UNKNOWN
+            )
     return lengths

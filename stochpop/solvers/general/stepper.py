@@ -10,9 +10,10 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from stochpop.core.programs import Constant, Program
+from stochpop.core.types import Real
 from stochpop.models.description import Compartment, Structure
 from stochpop.noise.forcing import Exposure, Factors, Records
 from stochpop.solvers.acting import Moment
@@ -124,9 +125,7 @@ class GeneralSolver(StepwiseSolver):
     def _parts(self, population: _State) -> Mapping[str, Paths]:
         return population.sizes
 
-    def _span(
-        self, within: _State, step: Array, begin: ArrayLike, end: ArrayLike, noise: Exposure
-    ) -> _State:
+    def _span(self, within: _State, step: Array, begin: Real, end: Real, noise: Exposure) -> _State:
         now = self.now(step, (begin + end) / 2) | self._sizes(within)
         factors, part = noise(now), end - begin
         rates = {name: rate(now) for name, rate in self._programs()}
@@ -143,7 +142,7 @@ class GeneralSolver(StepwiseSolver):
             records=self._with_faults(factors.added_to(within.records), checked),
         )
 
-    def _project(self, state: _State, rates: Rates, part: ArrayLike, factors: Factors) -> _State:
+    def _project(self, state: _State, rates: Rates, part: Real, factors: Factors) -> _State:
         """With the rates held, over `part` of a step."""
         compartments, duration = self.description.compartments, part * self.grid.dt
         exchanges = [
@@ -154,18 +153,18 @@ class GeneralSolver(StepwiseSolver):
         ]
         state = self._exchange(state, exchanges, rates, duration / 2)
         noise = {each.name: jnp.exp(factors.log(each.name)) for each in compartments}
-        first: dict[str, ArrayLike] = dict.fromkeys(noise, 0.0)
-        second, staying, decays, stays = dict(first), dict(state.sizes), {}, {}
+        first: dict[str, Real] = dict.fromkeys(noise, 0.0)
+        second, staying, decays, emptied = dict(first), dict(state.sizes), {}, {}
         for each in compartments:
             name, (flows, loss) = each.name, self._flows(each, rates)
             _, mean, late = decays[name] = decay_weights(duration * loss)
             lived, entering = duration * mean * staying[name], {}
             if name in state.rings:
                 ring = self._with_one_clock(name, state.rings[name])
-                stays[name] = ring.staying(
+                emptied[name], leaving = ring.without_leavers(
                     *self._clock(each, rates, part), each.duration is not None
                 )
-                staying[name], leaving = _split(ring.counts, stays[name])
+                staying[name] = emptied[name].total()
                 lived = duration * (mean * staying[name] + late * leaving)
                 for other in each.becomes:
                     recruits = 1.0 if other in state.rings else factors.recruits
@@ -192,12 +191,10 @@ class GeneralSolver(StepwiseSolver):
             )
             sizes[name] = survival * staying[name] + entered
             if name in state.rings:
-                advance, before = self._clock(each, rates, part)[1], state.rings[name]
-                ring = before.advanced(advance)
-                shares = self._with_one_clock(name, ring).entered(advance)
-                rings[name] = ring._replace(
-                    counts=before.counts * stays[name] * survival + shares * entered
-                )
+                advance, counts = self._clock(each, rates, part)[1], survival * emptied[name].counts
+                ring = state.rings[name].advanced(advance)._replace(counts=counts)
+                filled = self._with_one_clock(name, ring).with_entrants(entered, advance)
+                rings[name] = ring._replace(counts=filled.counts)
         # In the opposite order, which makes the two halves of second order together.
         return self._exchange(
             _State(sizes, rings, state.records), exchanges[::-1], rates, duration / 2
@@ -219,7 +216,7 @@ class GeneralSolver(StepwiseSolver):
         return each.name in self.resolutions and other in self.resolutions
 
     def _exchange(
-        self, state: _State, moves: list[tuple[Compartment, str]], rates: Rates, duration: ArrayLike
+        self, state: _State, moves: list[tuple[Compartment, str]], rates: Rates, duration: Real
     ) -> _State:
         """The moves between timed compartments, one after another."""
         sizes, rings = dict(state.sizes), dict(state.rings)
@@ -237,9 +234,13 @@ class GeneralSolver(StepwiseSolver):
             sizes[other], sizes[name] = sizes[other] + moved * sizes[name], kept * sizes[name]
         return _State(sizes, rings, state.records)
 
-    def _clock(self, each: Compartment, rates: Rates, part: ArrayLike) -> tuple[Array, ArrayLike]:
+    def _clock(self, each: Compartment, rates: Rates, part: Real) -> tuple[Array, Array]:
         """A stage's length in cells, and how far its clock advances in `part` of a step."""
-        resolution, dt = self.resolutions[each.name], self.grid.dt
+        resolution, dt, part = (
+            self.resolutions[each.name],
+            self.grid.dt,
+            jnp.asarray(part, self.grid.dtype),
+        )
         if resolution.length is not None:
             share = at_most(part * dt * rates.get(f"{each.name}.development", jnp.zeros(())), 1)
             return resolution.length, resolution.length * share
@@ -267,10 +268,7 @@ class GeneralSolver(StepwiseSolver):
     ) -> _State:
         sizes, rings = population.sizes | {part: population.sizes[part] + number}, population.rings
         if part in rings:
-            shares = self._with_one_clock(part, rings[part]).just_entered()
-            rings = rings | {
-                part: rings[part]._replace(counts=rings[part].counts + shares * number)
-            }
+            rings = rings | {part: rings[part].with_newcomers(number)}
         return _State(sizes, rings, population.records)
 
     def _readings(self, population: _State, moment: Moment) -> Readings:
@@ -311,7 +309,3 @@ class GeneralSolver(StepwiseSolver):
             return jnp.stack(found)
 
         return fastest_with_feedback(paces, self._sizes(population))
-
-
-def _split(counts: Array, staying: Array) -> tuple[Paths, Paths]:
-    return (counts * staying).sum(0), (counts * (1 - staying)).sum(0)
