@@ -11,7 +11,10 @@ from tests.cases import CHECKOUT
 PAGE = (CHECKOUT / "docs/api.md").read_text()
 MODULES = {
     "": sp,
-    **{f"{name}.": getattr(sp, name) for name in ("plots", "laws", "kernels", "distributions")},
+    **{
+        f"{name}.": getattr(sp, name)
+        for name in ("plots", "laws", "kernels", "distributions", "drivers")
+    },
 }
 PUBLIC = {
     prefix + name: member
@@ -27,6 +30,7 @@ def as_listed(name):
     arguments = [
         inspect.Parameter(each.name, each.kind)
         for each in inspect.signature(PUBLIC[name]).parameters.values()
+        if not each.name.startswith("_")
     ]
     return f"`{name}{inspect.Signature(arguments)}`".replace(", /", "")
 
