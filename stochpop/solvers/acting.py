@@ -15,8 +15,8 @@ from stochpop.solvers.base import Population, Solver, State
 from stochpop.solvers.stepping import Paths
 
 YIELD = "yield_"
-# For a first passage: the sizes on either side of a step's events, and when the first fell.
-BEFORE, AFTER, EVENT_TIME = "_before_", "_after_", "_event_time"
+# For a first passage: the sizes on either side of the events that end each piece of a step.
+BEFORE, AFTER = "_before_", "_after_"
 FAULT = "_fault"
 
 
@@ -62,10 +62,14 @@ class Acting(Solver):
 
     def _first_records(self, nobody: Paths) -> Records:
         names = [*self._tallies, *[FAULT] * bool(self.checked_rates)]
-        if self.timetable is not None:
-            names += [side + it for side in (BEFORE, AFTER) for it in self.description.sizes]
-            names += [EVENT_TIME]
-        return super()._first_records(nobody) | dict.fromkeys(names, nobody)
+        records = dict.fromkeys(names, nobody) | self._blank_sides(nobody)
+        return super()._first_records(nobody) | records
+
+    def _blank_sides(self, paths: Paths) -> Records:
+        if self.timetable is None:
+            return {}
+        blank = jnp.zeros((self.timetable.most_inside + 1, len(paths)), paths.dtype)
+        return {side + it: blank for side in (BEFORE, AFTER) for it in self.description.sizes}
 
     @property
     def _tallies(self) -> list[str]:
@@ -78,7 +82,7 @@ class Acting(Solver):
 
     def _resumed(self, population: Population) -> Population:
         afresh = {name: jnp.zeros_like(population.records[name]) for name in self._tallies}
-        return _recording(population, afresh)
+        return _recording(population, afresh | self._blank_sides(self._sizes(population)["total"]))
 
     def _with_faults(self, records: Records, values: Mapping[str, Array]) -> Records:
         """Blame the first of these `checked_rates` that is below 0."""
@@ -89,10 +93,15 @@ class Acting(Solver):
             }
         return records
 
-    def _before_step(self, population: Population) -> Population:
+    def _noted(self, population: Population, side: str, piece: Array | int) -> Population:
+        """With its sizes in the records of one side of the end of a piece."""
         if self.timetable is None:
             return population
-        return _recording(population, {EVENT_TIME: jnp.zeros_like(population.records[EVENT_TIME])})
+        records, sizes = population.records, self._sizes(population)
+        names = self.description.sizes
+        return _recording(
+            population, {side + it: records[side + it].at[piece].set(sizes[it]) for it in names}
+        )
 
     def _act_on_node(self, population: Population, step: Array) -> Population:
         """On the node that ends a step."""
@@ -118,21 +127,9 @@ class Acting(Solver):
         due += [(at, jnp.ones((), bool)) for at, it in events if it.times is None]
         if not due:
             return population
-        before = self._sizes(population)
         for number, active in due:
             population = self._carry_out(population, moment, number, active, counted)
-        population = self._after_events(population, moment)
-        records, after = population.records, self._sizes(population)
-        changed = jnp.stack([after[name] != before[name] for name in after]).any(0)
-        first, time = (
-            changed & (records[EVENT_TIME] == 0),
-            1 if moment.fraction is None else moment.fraction,
-        )
-        seen = {EVENT_TIME: jnp.where(first, time, records[EVENT_TIME])}
-        for name in self.description.sizes:
-            seen[BEFORE + name] = jnp.where(first, before[name], records[BEFORE + name])
-            seen[AFTER + name] = jnp.where(changed, after[name], records[AFTER + name])
-        return _recording(population, seen)
+        return self._after_events(population, moment)
 
     def _carry_out(
         self, population: Population, moment: Moment, number: int, active: Array, counted: ArrayLike

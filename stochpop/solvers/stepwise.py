@@ -15,7 +15,7 @@ from stochpop.core.types import Real
 from stochpop.noise.base import Shock
 from stochpop.noise.forcing import Exposure, Records, each_array
 from stochpop.noise.generator import Stream
-from stochpop.solvers.acting import Acting, Moment
+from stochpop.solvers.acting import AFTER, BEFORE, Acting, Moment
 from stochpop.solvers.base import Population, Readings
 from stochpop.solvers.block import Block, take_steps
 
@@ -73,12 +73,12 @@ class StepwiseSolver(Acting):
         def forward(population: Population, step: Array) -> tuple[Population, Array]:
             def whole(population: Population) -> Population:
                 noise = self.noise.exposure(shocks(step), self.grid.dt)
-                return self._closed(self._span(self._opened(population), step, 0.0, 1.0, noise))
+                within = self._span(self._opened(population), step, 0.0, 1.0, noise)
+                return self._noted(self._closed(within), BEFORE, 0)
 
             def in_parts(population: Population) -> Population:
                 return self._closed(self._through_events(population, stream, step, jnp.ones(())))
 
-            population = self._before_step(population)
             if self.timetable is not None and self.timetable.most_inside:
                 is_cut = self.timetable.inside(step)[0][0] < 1
                 population = jax.lax.cond(is_cut, in_parts, whole, population)
@@ -141,9 +141,7 @@ class StepwiseSolver(Acting):
         """The state within a step after `part` of it, with the events up to there."""
         assert self.timetable is not None
         (cuts, acts, counted), grid = self.timetable.inside(step), self.grid
-        ends = jnp.minimum(jnp.concatenate([jnp.zeros(1), cuts, jnp.ones(1)]), part).astype(
-            grid.dtype
-        )
+        ends = jnp.minimum(self.timetable.ends(step), part).astype(grid.dtype)
         steps = jnp.full((len(ends), 1), step)
         shocks = self.noise.shocks_until(stream, replace(grid, crowded=True), steps, ends[:, None])
         acts, counted = (
@@ -162,6 +160,8 @@ class StepwiseSolver(Acting):
                 within, step, begin, jnp.where(end > begin, end, begin + _SOME), noise
             )
             within = jax.tree.map(lambda new, old: jnp.where(end > begin, new, old), later, within)
-            return self._act(within, Moment(step, end), acts[row], counted[row]), None
+            within = self._noted(within, BEFORE, row)
+            within = self._act(within, Moment(step, end), acts[row], counted[row])
+            return self._noted(within, AFTER, row), None
 
         return jax.lax.scan(take, self._opened(population), jnp.arange(len(acts)))[0]

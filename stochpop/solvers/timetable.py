@@ -67,6 +67,10 @@ class Timetable(eqx.Module):
         cut = ((steps == step) & (fractions < 1))[:-1]
         return jnp.where(cut, fractions[:-1], 1), acts[:-1] & cut[:, None], counted[:-1]
 
+    def ends(self, step: Array) -> Float[Array, " cuts+2"]:
+        """The fractions between which the pieces of a step lie."""
+        return jnp.pad(self.inside(step)[0], 1, constant_values=(0, 1))
+
     def ending(self, step: Array) -> Bool[Array, " events"]:
         """What acts on the node that ends a step. Step -1 ends at the start."""
         steps, fractions, acts, _ = self._rows(step)

@@ -32,12 +32,12 @@ class Piece(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """One step of the solver."""
+    """One step of the solver, or its part between two events."""
 
     number: Array
     opening: Values
     closing: Values
-    variance: Values  # at the opening, times dt
+    variance: Values  # at the opening, times its duration
     tilt: Values | None  # see `lowest_point`
     until: Values | None  # how much of it lies within the run, unless all steps do
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from stochpop.analysis.problem import count_of
 from stochpop.analysis.risk import bridge
@@ -17,7 +17,8 @@ from stochpop.ensemble.health import Health
 from stochpop.models.description import Description
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.generator import Stream
-from stochpop.solvers.acting import AFTER, BEFORE, EVENT_TIME
+from stochpop.noise.pieces import Jumps
+from stochpop.solvers.acting import AFTER, BEFORE
 from stochpop.solvers.base import Readings, Solver, SolverChoice, State
 from stochpop.solvers.block import cut_into_blocks
 
@@ -32,12 +33,23 @@ class Passage(NamedTuple):
     touched: Float[Array, " paths"]  # steps from the start to the first touch, or infinity
 
 
-class _Cut(NamedTuple):
-    """Each step as far as its first event. The last two are None if there are no events."""
+class _Pieces(NamedTuple):
+    """The steps of a block, cut at their events. Each step has as many rows, some of no length."""
 
-    closing: Float[Array, "steps paths"]  # the log ratio there
-    share: Float[Array, "steps paths"] | None  # of the step
-    landing: Float[Array, "steps paths"] | None  # the log ratio after the events, or infinity
+    step: Int[Array, "rows 1"]
+    number: Int[Array, "rows 1"]  # in the run, for its random draws
+    counts: Readings  # as it opens
+    opening: Float[Array, "rows paths"]  # log ratios
+    closing: Float[Array, "rows paths"]
+    # Without events, these are None.
+    landing: Float[Array, "rows paths"] | None = None  # after the events that end it
+    span: tuple[Float[Array, "rows 1"], Float[Array, "rows 1"]] | None = None  # of the step
+
+    def at(self, row: Int[Array, " paths"]) -> "_Pieces":
+        """One piece of each path."""
+        return jax.tree.map(
+            lambda rows: jnp.take_along_axis(rows, row[None], axis=0, mode="clip")[0], self
+        )
 
 
 def log_ratio(count: Array, threshold: Array | float) -> Array:
@@ -91,54 +103,35 @@ class FirstPassage:
     ) -> tuple[State, Passage, Health]:
         after, trace = solver.advance(state, stream, first, length, 1)
         readings = solver.read(trace, jnp.arange(length + 1))
-        nodes = solver.variables(readings)
         health = health.after_block(solver, state, after, trace, first, length)
-        log_ratios = log_ratio(count_of(nodes, self.quantity), threshold)
-        offsets, cut = (
-            jnp.arange(length)[:, None],
-            self._cut_by_events(readings, log_ratios, threshold),
-        )
+        pieces = self._pieces(solver, readings, threshold, first + jnp.arange(length))
+        rows = len(pieces.step)
+        offsets, bridge_stream = jnp.arange(rows)[:, None], stream.child("between steps")
+        in_run = pieces.step < solver.grid.steps
+        if pieces.span is not None:
+            in_run &= pieces.span[0] < pieces.span[1]
 
-        bridge_stream, in_run = stream.child("between steps"), first + offsets < solver.grid.steps
-
-        def interval_at(row: Array) -> tuple[bridge.Interval, Readings]:
-            """One step of each path."""
-
-            def pick(rows: Array) -> Array:
-                return jnp.take_along_axis(rows, row[None], axis=0, mode="clip")[0]
-
-            now = {name: pick(rows) for name, rows in nodes.items()}
-            ends, share = (pick(log_ratios), pick(cut.closing)), jax.tree.map(pick, cut.share)
-            return self._interval(solver, now, *ends, first + row, share)
-
-        opening = {name: rows[:-1] for name, rows in nodes.items()}
-        every, _ = self._interval(
-            solver, opening, log_ratios[:-1], cut.closing, first + offsets, cut.share
-        )
-        jumps = solver.noise.jumps(stream, solver.grid, first + offsets)
-        jumped = in_run & (sum(shock.number for _, shock in jumps.values()) > 0)
+        every, jumps = self._interval(solver, pieces)[0], self._jumps(solver, stream, pieces)
+        jumped = in_run & (sum(it.number for it in jumps) > 0)
         lows = jnp.where(
             in_run & ~jumped, bridge.minimum_without_jumps(every, bridge_stream).lowest, jnp.inf
         )
         lows = jnp.where(jnp.isnan(lows), jnp.inf, lows)  # after an overflow; `Health` has it
         lowest = jnp.minimum(passage.lowest, lows.min(0))
-        if cut.landing is not None and cut.share is not None:
-            # The node that ends the last step may lie beyond the run.
-            whole = first + offsets < solver.grid.steps - (self.last_fraction > 0)
-            landing = jnp.fmin(cut.landing, jnp.where(whole, log_ratios[1:], jnp.inf))
-            landed = jnp.where(
-                in_run & (cut.share <= self._until(solver, first + offsets)), landing, jnp.inf
-            )
+        if pieces.span is not None and pieces.landing is not None:
+            # The node that ends the last step may lie beyond the run, but no event does.
+            reached = (pieces.span[1] < 1) | (self._until(solver, pieces.step) == 1)
+            landed = jnp.where(in_run & reached, pieces.landing, jnp.inf)
             lowest = jnp.fmin(lowest, landed.min(0))
 
         def next_jump(after: Array | int) -> Array:
-            return jnp.where(jumped & (offsets > after), offsets, length).min(0)
+            return jnp.where(jumped & (offsets > after), offsets, rows).min(0)
 
         def take_jump(carry: tuple) -> tuple:
             row, lowest, crossing_row, within = carry
-            minimum = self._minimum_with_jumps(solver, stream, bridge_stream, *interval_at(row))
-            low = jnp.where((row < length) & ~jnp.isnan(minimum.lowest), minimum.lowest, jnp.inf)
-            crosses = (low <= 0) & (crossing_row == length)
+            minimum = self._minimum_with_jumps(solver, stream, bridge_stream, pieces.at(row))
+            low = jnp.where((row < rows) & ~jnp.isnan(minimum.lowest), minimum.lowest, jnp.inf)
+            crosses = (low <= 0) & (crossing_row == rows)
             within = jnp.where(crosses, bridge.first_touch(minimum, bridge_stream, first), within)
             return (
                 next_jump(row),
@@ -147,23 +140,26 @@ class FirstPassage:
                 within,
             )
 
-        crossing_row, within_jump = jnp.full(lowest.shape, length), jnp.zeros_like(lowest)
+        crossing_row, within_jump = jnp.full(lowest.shape, rows), jnp.zeros_like(lowest)
         if jumps:
             # Steps with jumps are costly and few, so each path goes through its own.
             _, lowest, crossing_row, within_jump = jax.lax.while_loop(
-                lambda carry: (carry[0] < length).any(),
+                lambda carry: (carry[0] < rows).any(),
                 take_jump,
                 (next_jump(-1), lowest, crossing_row, within_jump),
             )
-        at_start = (first == 0) & (log_ratios[0] <= _ROUNDING)
+        opening = pieces.opening[0]
+        at_start = (first == 0) & (opening <= _ROUNDING)
         touched = jnp.where(at_start, 0, passage.touched)
         newly = (lowest <= 0) & jnp.isinf(touched)
 
         def locate() -> Array:
-            row = jnp.where(lows <= 0, offsets, length).min(0)
+            row = jnp.where(lows <= 0, offsets, rows).min(0)
             # Fresh draws for each block, since under splitting a new path takes the same place.
             within = bridge.first_touch(
-                bridge.minimum_without_jumps(interval_at(row)[0], bridge_stream),
+                bridge.minimum_without_jumps(
+                    self._interval(solver, pieces.at(row))[0], bridge_stream
+                ),
                 bridge_stream,
                 first,
             )
@@ -171,74 +167,80 @@ class FirstPassage:
                 jnp.minimum(row, crossing_row),
                 jnp.where(row < crossing_row, within, within_jump),
             )
-            if cut.share is not None:
-                by_event = jnp.where(landed <= 0, offsets, length).min(0)
+            step = first + row
+            if pieces.span is not None:
+                by_event = jnp.where(landed <= 0, offsets, rows).min(0)
                 row, within = jnp.minimum(row, by_event), jnp.where(by_event < row, 1, within)
-                within *= jnp.take_along_axis(cut.share, row[None], axis=0, mode="clip")[0]
+                step, (begin, end) = (found := pieces.at(row)).step, found.span or (0, 1)
+                within = begin + within * (end - begin)
                 # So that rounding leaves a loss at an event's time within the risk by that time.
-                within -= 2 * jnp.finfo(within.dtype).eps * (first + row + 1) * (by_event == row)
-            return jnp.where(newly, (first + row).astype(within.dtype) + within, touched)
+                within -= 2 * jnp.finfo(within.dtype).eps * (step + 1) * (by_event == row)
+            return jnp.where(newly, step.astype(within.dtype) + within, touched)
 
         touched = jax.lax.cond(newly.any(), locate, lambda: touched)
-        lowest = jnp.minimum(
-            lowest, jnp.where(at_start, jnp.minimum(log_ratios[0], 0), log_ratios[0])
-        )
+        lowest = jnp.minimum(lowest, jnp.where(at_start, jnp.minimum(opening, 0), opening))
         return after, Passage(lowest, touched), health
 
-    def _cut_by_events(self, readings: Readings, log_ratios: Array, threshold: Array) -> _Cut:
-        if EVENT_TIME not in readings:
-            return _Cut(log_ratios[1:], None, None)
-        before, after = (
-            log_ratio(count_of(readings, self.quantity, it)[1:], threshold)
-            for it in (BEFORE, AFTER)
+    def _pieces(
+        self, solver: Solver, readings: Readings, threshold: Array, steps: Int[Array, " steps"]
+    ) -> _Pieces:
+        def ratio(counts: Readings, prefix: str = "") -> Array:
+            return log_ratio(count_of(counts, self.quantity, prefix), threshold)
+
+        nodes = solver.variables(readings)
+        log_ratios, counts = ratio(nodes), {name: rows[:-1] for name, rows in nodes.items()}
+        if solver.timetable is None:
+            return _Pieces(steps[:, None], steps[:, None], counts, log_ratios[:-1], log_ratios[1:])
+        ends = jax.vmap(solver.timetable.ends)(steps)[..., None].astype(solver.grid.dtype)
+        each = ends.shape[1] - 1
+        counts = {name: rows[:, None].repeat(each, 1) for name, rows in counts.items()}
+        for name in solver.description.sizes:
+            counts[name] = counts[name].at[:, 1:].set(readings[AFTER + name][1:, :-1])
+        step = steps[:, None, None].repeat(each, 1)
+        pieces = _Pieces(
+            step,
+            step * each + jnp.arange(each)[:, None],
+            counts,
+            ratio(counts),
+            ratio(readings, BEFORE)[1:],
+            jnp.where(ends[:, 1:] < 1, ratio(readings, AFTER)[1:], log_ratios[1:, None]),
+            (ends[:, :-1], ends[:, 1:]),
         )
-        share = readings[EVENT_TIME][1:]
-        return _Cut(
-            jnp.where(share > 0, before, log_ratios[1:]),
-            jnp.where(share > 0, share, 1),
-            jnp.where(share > 0, after, jnp.inf),
-        )
+        return jax.tree.map(lambda rows: rows.reshape(-1, rows.shape[-1]), pieces)
 
     def _until(self, solver: Solver, step: Array) -> Array:
         """How much of each step lies within the run."""
         last = step == solver.grid.steps - 1
         return jnp.where(last, self.last_fraction or 1, 1).astype(solver.grid.dtype)
 
-    def _interval(
-        self,
-        solver: Solver,
-        counts: Readings,
-        opening: Array,
-        closing: Array,
-        step: Array,
-        share: Array | None,
-    ) -> tuple[bridge.Interval, Readings]:
-        """The step, or its `share` before an event; and what rates see as it opens."""
-        grid, part = solver.grid, 1 if share is None else share
-        now = {**counts, "time": grid.time(step, 0.5)}
+    def _interval(self, solver: Solver, pieces: _Pieces) -> tuple[bridge.Interval, Readings]:
+        """With what rates see as it opens."""
+        grid, (begin, end) = solver.grid, pieces.span or (0, 1)
+        now = {**pieces.counts, "time": grid.time(pieces.step, (begin + end) / 2)}
         brownian = [term for term in solver.noise.terms if isinstance(term, Brownian)]
         rate, tilt = self._variance(brownian, now, solver.description)
-        variance = jnp.asarray(part * grid.dt * rate + jnp.zeros_like(opening))
-        until = jnp.minimum(self._until(solver, step) / part, 1) if self.last_fraction else None
-        return bridge.Interval(step, opening, closing, variance, tilt, until), now
+        variance = jnp.asarray((end - begin) * grid.dt * rate + jnp.zeros_like(pieces.opening))
+        until = None
+        if self.last_fraction:
+            until = jnp.clip((self._until(solver, pieces.step) - begin) / (end - begin), 0, 1)
+        ends = pieces.opening, pieces.closing
+        return bridge.Interval(pieces.number, *ends, variance, tilt, until), now
+
+    @staticmethod
+    def _jumps(solver: Solver, stream: Stream, pieces: _Pieces) -> list[Jumps]:
+        drawn = solver.noise.jumps(stream, solver.grid, pieces.step)
+        return [Jumps(term, shock, pieces.span) for term, shock in drawn.values()]
 
     def _minimum_with_jumps(
-        self,
-        solver: Solver,
-        stream: Stream,
-        bridge_stream: Stream,
-        interval: bridge.Interval,
-        now: Readings,
+        self, solver: Solver, stream: Stream, bridge_stream: Stream, pieces: _Pieces
     ) -> bridge.Minimum:
-        jumps, description = (
-            solver.noise.jumps(stream, solver.grid, interval.number),
-            solver.description,
-        )
+        interval, now = self._interval(solver, pieces)
+        jumps, description = self._jumps(solver, stream, pieces), solver.description
 
         def effect(counts: list[Array]) -> Array:
             logs = [
-                (term.on, term._log_factor(shock._replace(number=count), now, solver.grid.dt))
-                for (term, shock), count in zip(jumps.values(), counts, strict=True)
+                (it.term.on, it.log_factor(count, now))
+                for it, count in zip(jumps, counts, strict=True)
             ]
             shared = sum((log for on, log in logs if on == "all"), jnp.zeros_like(interval.opening))
             if all(on == "all" for on, _ in logs):
@@ -251,7 +253,7 @@ class FirstPassage:
             return shared + functools.reduce(jnp.logaddexp, by_stage)
 
         return bridge.minimum_with_jumps(
-            interval, bridge_stream, [it.number for _, it in jumps.values()], effect
+            interval, bridge_stream, [it.number for it in jumps], effect
         )
 
     def _variance(
