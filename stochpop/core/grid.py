@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from stochpop.core.checks import as_increasing
 from stochpop.core.errors import InputError
@@ -67,19 +67,32 @@ class Schedule:
         return not any(self.fractions)
 
 
+def is_single(times: Float[np.ndarray, " times"]) -> Bool[np.ndarray, " times"]:
+    """Whether each time bears the rounding of float32, as 0.30000001192092896 does."""
+    with np.errstate(over="ignore"):
+        single = times.astype(np.float32)
+    found = single == times
+    found[found] = single[found].astype(str).astype(float) != times[found]
+    return found
+
+
+def rounding_of(times: Float[np.ndarray, " times"], start: float, single: ArrayLike) -> np.ndarray:
+    """How far each time may lie from the one that was meant."""
+    return np.where(single, 2e-7, 1e-13) * np.maximum(np.abs(times), abs(start))
+
+
 def _positions_of(
-    times: Float[np.ndarray, " times"], start: float, dt: float, single: bool = False
+    times: Float[np.ndarray, " times"], start: float, dt: float, single: ArrayLike = False
 ) -> Float[np.ndarray, " times"]:
     """In steps. A time that misses a node only by its own rounding is on that node."""
-    position = (times - start) / dt
-    rounding = (2e-7 if single else 1e-13) * np.maximum(np.abs(times), abs(start)) / dt
+    position, rounding = (times - start) / dt, rounding_of(times, start, single) / dt
     on_node = np.abs(position - position.round()) <= np.maximum(rounding, 10.0**-_DIGITS)
     return np.where(on_node, position.round(), position)
 
 
 def places_of(times: Float[np.ndarray, " times"], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The steps and their fractions, just as an output at each time would have them."""
-    steps, fractions = np.divmod(_positions_of(times, grid.start, grid.dt), 1)
+    steps, fractions = np.divmod(_positions_of(times, grid.start, grid.dt, is_single(times)), 1)
     return steps, fractions.round(_DIGITS)
 
 

@@ -11,6 +11,8 @@ from stochpop.core.names import Names
 from stochpop.core.parameters import NumberOrFunction, parameter
 from stochpop.events.base import Effect, Event, event_times, stage_names
 
+_FAR = 1e6  # times above or below the ceiling, past which no noise in one step matters
+
 
 class Ceiling(Event):
     """Removes those above a size, from the stages named alike. They are not a yield.
@@ -18,7 +20,7 @@ class Ceiling(Event):
     Args:
         size: A number, or a function of `now`.
         of: A stage or a list of stages, whose sum is held down. By default all.
-        times: When. By default it holds throughout, and is applied after every step.
+        times: When. By default it holds throughout, between the nodes too.
         every, until: To repeat the times with this period, and when to stop.
     """
 
@@ -35,6 +37,13 @@ class Ceiling(Event):
         size = self.size(now)
         kept = jnp.where(stock > size, size / jnp.where(stock > size, stock, 1), 1)
         return Effect(kept=jnp.where(size >= 0, kept, jnp.nan))
+
+    def _log_excess(self, now: Mapping[str, Array], stock: Array) -> Array:
+        """The logarithm of the stock over the ceiling; low where that ratio has no meaning."""
+        size = self.size(now)
+        near = (stock > size / _FAR) & (stock < size * _FAR)
+        ratio = jnp.where(near, stock, 1) / jnp.where(near, size, 1)
+        return jnp.log(jnp.where(near, ratio, 1 / _FAR))
 
     def _when_rare(self) -> None:
         return None

@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from stochpop.core.naming import labels
+from stochpop.core.types import Real
 from stochpop.events.base import Effect
-from stochpop.noise.forcing import Records
+from stochpop.events.ceiling import Ceiling
+from stochpop.noise.forcing import Exposure, Records
+from stochpop.noise.generator import Stream
+from stochpop.solvers import reflection
 from stochpop.solvers.base import Population, Solver, State
-from stochpop.solvers.stepping import Paths
+from stochpop.solvers.stepping import Paths, at_least, at_most
 
 YIELD = "yield_"
 # For a first passage: the sizes on either side of the events that end each piece of a step.
@@ -23,6 +27,7 @@ FAULT = "_fault"
 class Moment(NamedTuple):
     step: Array
     fraction: Array | None = None  # None on the node that opens the step
+    time: Array | None = None  # of the events that are due, free of the steps' rounding
 
     @property
     def place(self) -> tuple[Array, ArrayLike]:
@@ -103,11 +108,59 @@ class Acting(Solver):
             population, {side + it: records[side + it].at[piece].set(sizes[it]) for it in names}
         )
 
+    def _reflected(
+        self,
+        opening: Population,
+        free: Population,
+        span: tuple[Array, Real, Real],
+        noise: Exposure,
+        stream: Stream,
+        moment: Moment,
+        piece: ArrayLike = 0,
+    ) -> Population:
+        """What is left of `free`, at the end of a span, under the ceilings that always hold."""
+        description, (step, begin, end) = self.description, span
+        ceilings = [it for it in description.events if isinstance(it, Ceiling) and it.times is None]
+        # Without noise the ceiling on the node will do, unless another event comes before it.
+        timed = len(ceilings) < len(description.events)
+        if not ceilings or not (timed or reflection.reflects(self.noise)):
+            return free
+        sizes = self._parts(opening), self._parts(free)
+        earlier = self.now(step, begin) | self._variables(opening)
+        later = self.now(step, end) | self._variables(free)
+        now = earlier | self.now(step, (begin + end) / 2)
+        factors, duration = noise(now), (end - begin) * self.grid.dt
+        kept: dict[str, Paths] = {}
+        for ceiling in ceilings:
+            members = description.members(ceiling.of)
+            first, last = (jnp.asarray(sum(each[it] for it in members)) for each in sizes)
+            exposed = {
+                term.on: sum(sizes[0][it] for it in members if it in description.members(term.on))
+                / jnp.where(first > 0, first, 1)
+                for term in self.noise.terms
+            }
+            ends = (
+                at_most(ceiling._log_excess(earlier, first), 0),
+                ceiling._log_excess(later, last),
+            )
+            spread = reflection.variance_and_jump(self.noise, factors, exposed, now, duration)
+            # Stocks under the same noise peak together, and others do so independently.
+            felt = [
+                name
+                for name, term in self.noise.named()
+                if set(members) & set(description.members(term.on))
+            ]
+            draws = stream.child(" ".join(["ceiling", *felt])), (step + self.grid.skipped, piece)
+            share = jnp.exp(-at_least(reflection.highest(ends, *spread, *draws), 0))
+            kept |= {it: at_most(share, kept.get(it, 1.0)) for it in members}
+        return self._thin(free, kept, moment)
+
     def _act_on_node(self, population: Population, step: Array) -> Population:
         """On the node that ends a step."""
         if self.timetable is None:
             return population
-        acts, moment = self.timetable.ending(step), Moment(step + 1)
+        acts, time = self.timetable.ending(step)
+        moment = Moment(step + 1, time=time)
         if any(event.times is not None for event in self.description.events):
             population = jax.lax.cond(
                 acts.any(), lambda it: self._act(it, moment, acts), lambda it: it, population
@@ -137,6 +190,8 @@ class Acting(Solver):
         event, sizes = self.description.events[number], self._parts(population)
         members = self.description.members(event._targets)
         now = self.now(*moment.place)
+        if event.times is not None and moment.time is not None:
+            now["time"] = moment.time.astype(self.grid.dtype)
         stock = sum((sizes[part] for part in members[1:]), sizes[members[0]])
         effect: Effect = event._effect(now | self._variables(population), stock)
         amount = effect.added if effect.kept is None else effect.kept

@@ -74,7 +74,9 @@ class StepwiseSolver(Acting):
             def whole(population: Population) -> Population:
                 noise = self.noise.exposure(shocks(step), self.grid.dt)
                 within = self._span(self._opened(population), step, 0.0, 1.0, noise)
-                return self._noted(self._closed(within), BEFORE, 0)
+                free = self._noted(self._closed(within), BEFORE, 0)
+                span = step, 0.0, 1.0
+                return self._reflected(population, free, span, noise, stream, Moment(step + 1))
 
             def in_parts(population: Population) -> Population:
                 return self._closed(self._through_events(population, stream, step, jnp.ones(())))
@@ -133,14 +135,16 @@ class StepwiseSolver(Acting):
             return self._through_events(population, stream, step, part)
         noise = self.noise.exposure(shocks, part * self.grid.dt)
         within = self._span(self._opened(population), step, 0.0, part, noise)
-        return self._act(within, Moment(step, part), None)
+        moment = Moment(step, part)
+        within = self._reflected(population, within, (step, 0.0, part), noise, stream, moment)
+        return self._act(within, moment, None)
 
     def _through_events(
         self, population: Population, stream: Stream, step: Array, part: Array
     ) -> Population:
         """The state within a step after `part` of it, with the events up to there."""
         assert self.timetable is not None
-        (cuts, acts, counted), grid = self.timetable.inside(step), self.grid
+        (cuts, acts, counted, times), grid = self.timetable.inside(step), self.grid
         ends = jnp.minimum(self.timetable.ends(step), part).astype(grid.dtype)
         steps = jnp.full((len(ends), 1), step)
         shocks = self.noise.shocks_until(stream, replace(grid, crowded=True), steps, ends[:, None])
@@ -148,6 +152,8 @@ class StepwiseSolver(Acting):
             jnp.pad(acts & (cuts <= part)[:, None], ((0, 1), (0, 0))),
             jnp.append(counted, True),
         )
+
+        times = jnp.append(times, times[-1])
 
         def take(within: Population, row: Array) -> tuple[Population, None]:
             begin, end = ends[row], ends[row + 1]
@@ -159,9 +165,10 @@ class StepwiseSolver(Acting):
             later = self._span(
                 within, step, begin, jnp.where(end > begin, end, begin + _SOME), noise
             )
-            within = jax.tree.map(lambda new, old: jnp.where(end > begin, new, old), later, within)
-            within = self._noted(within, BEFORE, row)
-            within = self._act(within, Moment(step, end), acts[row], counted[row])
+            free = jax.tree.map(lambda new, old: jnp.where(end > begin, new, old), later, within)
+            free, moment = self._noted(free, BEFORE, row), Moment(step, end, times[row])
+            within = self._reflected(within, free, (step, begin, end), noise, stream, moment, row)
+            within = self._act(within, moment, acts[row], counted[row])
             return self._noted(within, AFTER, row), None
 
         return jax.lax.scan(take, self._opened(population), jnp.arange(len(acts)))[0]

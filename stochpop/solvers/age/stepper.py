@@ -40,6 +40,7 @@ from stochpop.solvers.stepwise import StepwiseSolver
 
 _LONGEST_BLOCK, _CELLS_IN_BLOCK = 16, 8192  # a block keeps the cells of each of its steps
 _CHANGE_PAST_MAX_AGE = 0.01  # of a rate, from which it matters that the last cell is open
+_SLIVER = 1e-4  # of a cell, which only rounding puts on the other side of maturation
 _JUMP = 0.02  # of the births on the two sides of a node together
 
 
@@ -178,18 +179,17 @@ class AgeSolver(StepwiseSolver):
         self, population: Node, part: str, number: Paths, age: float | None, moment: Moment
     ) -> Node:
         layout, dt = self._layout_at(moment.fraction), self.grid.dt
-        if age is None and part == "adults":
-            whole = layout.stages[part] == 1
-            shares, late = 1.0 * (whole & (whole.cumsum(0) == 1)), jnp.zeros(())
-        else:
-            # Between the two nearest cohorts, whose mean age is then theirs.
-            centres = layout.edges[1:, None] - dt / 2
-            shares = at_least(
-                1 - jnp.abs(centres - at_most(jnp.asarray(age or 0.0), centres[-1])) / dt, 0
-            )
-            late = 1 - shares.sum(0)
-            if moment.fraction is not None:  # those born in the rest of the step are in front
-                shares, late = shares.at[0].add(late), 0 * late
+        # Between the two nearest cohorts, whose mean age is then theirs.
+        centres = layout.edges[1:, None] - dt / 2
+        given = age if age is not None else self.model.maturation if part == "adults" else 0.0
+        placed = at_most(jnp.asarray(given, self.grid.dtype), centres[-1])
+        shares = at_least(1 - jnp.abs(centres - placed) / dt, 0)
+        late = at_least((centres[0] - placed) / dt, 0)
+        shares *= (1 - late) / shares.sum(0)
+        if moment.fraction is not None:  # those born in the rest of the step are in front
+            shares, late = shares.at[0].add(late), 0 * late
+        if self.model.maturation is not None:
+            shares, late = _in_own_stage(shares, late, layout, given >= self.model.maturation)
         cohorts, deferred = (
             population.cohorts + shares * number,
             population.deferred + late * number,
@@ -298,6 +298,17 @@ class AgeSolver(StepwiseSolver):
             matured = at_least(is_adult - jnp.pad(older, ((1, 0), (0, 0))), 0)
             factors *= 1 - matured + matured * noise.recruits
         return factors
+
+
+def _in_own_stage(
+    shares: ByCell, late: Array, layout: Layout, adult: ArrayLike
+) -> tuple[ByCell, Array]:
+    """Those who would count towards the other stage go to the nearest cell wholly in their own."""
+    own = jnp.where(adult, layout.stages["adults"], layout.stages["juveniles"]) > 1 - _SLIVER
+    nearest = own & (own.cumsum(0) == jnp.where(adult, 1, own.sum(0)))
+    other = ~own & own.any(0)
+    strayed = (shares * other).sum(0) + late * other[0]
+    return shares * ~other + strayed * nearest, late * ~other[0]
 
 
 def _settle(node: Node, migrants: Array, arrivals: Array) -> Node:
