@@ -98,7 +98,7 @@ class Acting(Solver):
             }
         return records
 
-    def _noted(self, population: Population, side: str, piece: Array | int) -> Population:
+    def _noted(self, population: Population, side: str, piece: ArrayLike) -> Population:
         """With its sizes in the records of one side of the end of a piece."""
         if self.timetable is None:
             return population
@@ -153,7 +153,11 @@ class Acting(Solver):
             draws = stream.child(" ".join(["ceiling", *felt])), (step + self.grid.skipped, piece)
             share = jnp.exp(-at_least(reflection.highest(ends, *spread, *draws), 0))
             kept |= {it: at_most(share, kept.get(it, 1.0)) for it in members}
-        return self._thin(free, kept, moment)
+        held = self._thin(free, kept, moment)
+        # A bridge to the reflected end has nearly the reflected path's minimum. But a ceiling
+        # that drops on a node must not be felt before it.
+        moves = any(self.changes_with_time(it.size) for it in ceilings)
+        return held if moves else self._noted(held, BEFORE, piece)
 
     def _act_on_node(self, population: Population, step: Array) -> Population:
         """On the node that ends a step."""
