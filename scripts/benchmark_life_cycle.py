@@ -59,14 +59,16 @@ def main():
         first, again = seconds(call), min(seconds(call), seconds(call))
         each = again / (2048 * peer.DAYS / peer.DT * 4 * patches) * 1e9
         print(
-            f"{4 * patches} stages: {each:.1f} ns a path, step and stage; {first - again:.1f} s to compile"
+            f"{4 * patches} stages: {each:.1f} ns a path, step and stage; "
+            f"{first - again:.1f} s to compile"
         )
 
     ours = functools.partial(insect, 1, peer.PATHS)
     check_same_mean("NumPy", ours(), peer.simulate(0))
     times = best_seconds({"ours": ours, "NumPy": functools.partial(peer.simulate, 0)}, rounds=3)
     print(
-        f"The insect takes {times['ours']:.2f} s, {times['NumPy'] / times['ours']:.2f} times as fast as NumPy"
+        f"The insect takes {times['ours']:.2f} s, "
+        f"{times['NumPy'] / times['ours']:.2f} times as fast as NumPy"
     )
 
     model = sp.nicholson(8.0, 1e-3, 0.02, 0.175, 15.0, sp.Brownian(0.2))
@@ -77,7 +79,8 @@ def main():
     models = {"stages": model, "life cycle": sp.LifeCycle(stages, noise=model.noise)}
     times = best_seconds({name: functools.partial(blowflies, it) for name, it in models.items()}, 9)
     print(
-        f"A life cycle of two stages takes {times['life cycle'] / times['stages']:.2f} times StageModel's time"
+        f"A life cycle of two stages takes {times['life cycle'] / times['stages']:.2f} "
+        "times StageModel's time"
     )
 
 

@@ -12,7 +12,7 @@ import pytest
 import stochpop as sp
 from tests import cases
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.checks_steps]
 
 _UNOPTIMISED = "jax_disable_most_optimizations"
 

@@ -21,11 +21,17 @@ def has_lookups(jaxpr: Jaxpr) -> bool:
     return any(each.primitive.name in _LOOKUPS for each in _equations(jaxpr))
 
 
-def with_stray_lookups_changed(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
+def interpolates(jaxpr: Jaxpr) -> bool:
+    return any(map(_holds_its_ends, _equations(jaxpr)))
+
+
+def with_stray_lookups_changed(
+    jaxpr: Jaxpr, inputs: Sequence[Array], interpolation: bool = False
+) -> list[Array]:
     """The results if every lookup beyond a table's ends gave another value than JAX's.
 
     They differ from the true results only where such a lookup is used, so one that is guarded
-    by `jnp.where` or by a factor of 0 does not count.
+    by `jnp.where` or by a factor of 0 does not count. Nor does `jnp.interp`, without `interpolation`.
     """
     signed: dict[int, tuple[Array, Array]] = {}  # whole numbers, by the test of their sign
 
@@ -34,6 +40,9 @@ def with_stray_lookups_changed(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Ar
         if inner is not None and equation.params.get("name") not in _SAFE:
             return follow(inner[0], [*inner[1], *operands], apply)
         results = evaluate_equation(jaxpr, equation, operands)
+        if interpolation and _holds_its_ends(equation):
+            beyond = (operands[0] < operands[1][0]) | (operands[0] > operands[1][-1])
+            return [jnp.where(beyond, 2 * results[0] + 1, results[0])]
         if name == "lt" and _is_sign_test(equation):
             signed[id(results[0])] = operands[0], results[0]
         elif name == "select_n" and signed.get(id(operands[0]), [None])[0] is operands[1]:
@@ -78,6 +87,11 @@ def _equations(jaxpr: Jaxpr, closed: tuple[str, ...] = _SAFE) -> Iterator[Equati
         yield equation
         if (inner := called_by(equation)) is not None and equation.params.get("name") not in closed:
             yield from _equations(inner[0], closed)
+
+
+def _holds_its_ends(equation: Equation) -> bool:
+    """Whether it is `jnp.interp` without left, right or period."""
+    return equation.params.get("name") == "_interp" and len(equation.invars) == 3
 
 
 def _is_sign_test(equation: Equation) -> bool:

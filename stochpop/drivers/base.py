@@ -22,6 +22,7 @@ class Driver(Checked):
     """A function of time that may differ between paths, and does not follow the population."""
 
     _is_random: ClassVar[bool] = True
+    _is_recorded: ClassVar[bool] = False  # if so, `_at` gives a course that it may take
 
     @property
     def _span(self) -> tuple[float, float]:
@@ -32,8 +33,12 @@ class Driver(Checked):
     def _longest_step(self) -> float:
         return math.inf
 
+    def _excess_spread(self, dt: float) -> float:
+        """By what share steps of this length inflate the standard deviation of its integral."""
+        return 0.0
+
     def _at(self, times: ArrayLike) -> Float[np.ndarray, "..."]:
-        """For a driver that is not random, on the host."""
+        """On the host, for a driver that is recorded or is not random."""
         raise NotImplementedError
 
     def _for_run(self, name: str, grid: Grid) -> Self:

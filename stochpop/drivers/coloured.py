@@ -1,14 +1,16 @@
 """Coloured noise."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import NON_NEGATIVE, POSITIVE
 from stochpop.core.grid import Grid
-from stochpop.core.parameters import Number, parameter
+from stochpop.core.parameters import Number, extremes, parameter
 from stochpop.drivers.base import Course, Driver, rows_of
 from stochpop.noise.generator import Stream
 from stochpop.noise.samplers import by_step, normal_pair
@@ -26,6 +28,11 @@ class OrnsteinUhlenbeck(Driver):
 
     sigma: Number = parameter(NON_NEGATIVE)
     correlation_time: Number = parameter(POSITIVE)
+
+    def _excess_spread(self, dt: float) -> float:
+        """Holding each value for a step multiplies the variance by x coth x, for this x."""
+        half = dt / 2 / float(np.min(extremes(self.correlation_time)))
+        return math.sqrt(half / math.tanh(half)) - 1 if np.any(extremes(self.sigma)) else 0.0
 
     def _start(self, stream: Stream, grid: Grid) -> Array:
         return normal_pair(stream.child("start").words(0), grid.dtype).real

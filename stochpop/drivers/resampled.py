@@ -1,6 +1,6 @@
 """Whole years of a record, in a random order."""
 
-from typing import Self, cast
+from typing import ClassVar, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +30,8 @@ class Resampled(Periodic):
     series: Series  # type: ignore[misc]  # mypy takes an AbstractVar for a field
     every: float = fixed_number("every", POSITIVE, default=365.0)
 
+    _is_recorded: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_kind("series", self.series, Series, "an sp.drivers.Series")
         if not self._periods:
@@ -48,6 +50,11 @@ class Resampled(Periodic):
         """The last value stands for one more interval, as that of 31 December does for its day."""
         times = np.array(self.series.times)
         return int((times[-1] + np.median(np.diff(times)) - times[0]) / self.every + SLACK)
+
+    def _at(self, times: ArrayLike) -> np.ndarray:
+        """With the periods in their recorded order, over and over."""
+        since = (np.asarray(times) - self._origin) % (self._periods * self.every)
+        return self.series._at(self._origin + since)
 
     def _for_run(self, name: str, grid: Grid) -> Self:
         prepared = self.series._table(self._origin), np.uint32(self._periods)

@@ -62,6 +62,7 @@ class Series(Driver):
     between: str = eqx.field(static=True, default="linear")
     clock: str | None = eqx.field(static=True, default=None, kw_only=True, converter=as_clock)
     _is_random: ClassVar[bool] = False
+    _is_recorded: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_length("values", self.values, len(self.times), "time")

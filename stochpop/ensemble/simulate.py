@@ -69,7 +69,7 @@ def simulate(
         SimulationError: If a path overflows or stops being a number.
     """
     with precision(dtype, (model, start, seed)) as dtype:
-        asked = (ages, age_groups, chunk_size, keep_end)
+        asked = (ages, age_groups, chunk_size, keep_end, as_key(seed))
         plan = Simulation.of(model, start, times, paths, dt, dtype, *asked)
         if save_to is not None:
             if keep_end:

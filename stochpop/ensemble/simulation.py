@@ -49,6 +49,7 @@ class Simulation:
         age_groups: Mapping[str, tuple[float, float]] | None = None,
         chunk_size: int | None = None,
         keep_end: bool = False,
+        key: AnyArray | None = None,
         **_: object,
     ) -> "Simulation":
         """Call inside `precision(dtype)`."""
@@ -58,7 +59,7 @@ class Simulation:
         outputs = AgeOutputs.of(model, ages, age_groups)
         dt = chosen_step(dt, model, start, times, dtype)
         check_kind("keep_end", keep_end, bool, "True or False")
-        problem = prepare(model, start, times, dt, paths, dtype, outputs, keep_end, may_repeat=True)
+        problem = prepare(model, start, times, dt, paths, dtype, outputs, keep_end, key)
         solver, schedule, description = problem.solver, problem.schedule, describe(model)
         check_origin(start.time, schedule.times)
         classes, groups = description.unnamed, [name for name, *_ in outputs.groups]
@@ -110,4 +111,6 @@ class Simulation:
         if kept is None:
             return run
         solver, schedule, _, traced, grid = self.problem
-        return replace(run, end=End._of(traced, solver, grid, schedule, key, kept))  # type: ignore[arg-type]
+        return replace(
+            run, end=End._of(traced, self.step_check.start, solver, grid, schedule, key, kept)
+        )  # type: ignore[arg-type]

@@ -46,7 +46,9 @@ def summarise(
     refuse_tracing((model, start, seed), "summarise", "use simulate there")
     levels, key = with_levels(quantiles), as_key(seed)
     with precision(dtype) as dtype:
-        plan = Simulation.of(model, start, times, paths, dt, dtype, ages, age_groups, chunk_size)
+        plan = Simulation.of(
+            model, start, times, paths, dt, dtype, ages, age_groups, chunk_size, key=key
+        )
         if not is_kept(plan):
             return run_and_sum_up(plan, key, levels, progress)
         results = map_paths(plan.kernel, plan.solver, key, plan.chunks, progress)

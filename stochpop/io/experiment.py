@@ -42,7 +42,6 @@ from stochpop.io.vocabulary import (
     check_table,
 )
 from stochpop.models.base import Model, describe
-from stochpop.models.shared import Shared
 from stochpop.models.starts import History, Start
 
 FORMAT = 1
@@ -231,11 +230,10 @@ def stable_start(table: Table, model: Model) -> Start:
     """Of the population that is left alone, with its drivers held."""
     description = describe(model)
     closed = replace(model, events=None, **({"migration": None} if description.max_age else {}))
-    fixed = {k: it.parameters for k, it in description.drivers.items() if isinstance(it, Shared)}
 
     def stable(stable_total: Value, time: Value = 0.0, drivers: Value = None) -> Start:
         check_kind("drivers", drivers, (dict, type(None)), "a table such as { warmth = 20 }")
-        found = demography(closed, time=time, drivers=fixed | (drivers or {}))
+        found = demography(closed, time=time, drivers=drivers)
         return found.start(stable_total, time=time)
 
     return call("start", table, stable)

@@ -1,5 +1,7 @@
 """Distributions, for the sizes of jumps and for parameters that differ between paths."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -105,15 +107,21 @@ def draw(distribution: Distribution, word: Array, dtype: np.dtype) -> Array:
     return distribution._quantile(uniform(word, dtype), uniform(~word, dtype))
 
 
-def draw_per_path(tree: Tree, stream: Stream, dtype: np.dtype) -> Tree:
-    """The tree with each `PerPath` replaced by its values for the stream's paths."""
+def draw_per_path(
+    tree: Tree, stream: Stream, dtype: np.dtype, earlier: Mapping[str, Stream] | None = None
+) -> Tree:
+    """The tree with each `PerPath` replaced by its values for the stream's paths.
+
+    `earlier` has other streams for some of them, by their labels.
+    """
 
     def realise(node: PyTree) -> PyTree:
         if not isinstance(node, PerPath):
             return node
+        own = (earlier or {}).get(node._label, stream)
         if isinstance(node.source, Distribution):
-            return draw(node.source, stream.child(f"parameter/{node._label}").words(0)[0], dtype)
-        return jnp.asarray(node.source)[stream.paths % len(node.source)]
+            return draw(node.source, own.child(f"parameter/{node._label}").words(0)[0], dtype)
+        return jnp.asarray(node.source)[own.paths % len(node.source)]
 
     return jax.tree.map(realise, tree, is_leaf=lambda node: isinstance(node, PerPath))
 

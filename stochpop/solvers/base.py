@@ -128,7 +128,7 @@ class Solver(eqx.Module):
 
         A caller that selects paths must call it again with the numbers of their ancestors.
         """
-        return draw_per_path(self, self.founders.parameter_stream(stream), self.grid.dtype)
+        return draw_per_path(self, stream, self.grid.dtype, self.founders.parameter_streams(stream))
 
     def apply(self, run: Callable[["Solver"], Result]) -> Result:
         """`run(self)`. Callers go through this so that a `SolverChoice` can stand in."""

@@ -1,5 +1,7 @@
 """Warnings about time that are given before a run: its origin and its rounding."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -8,6 +10,7 @@ from stochpop.core.errors import warn
 from stochpop.core.grid import Grid
 from stochpop.core.programs import Program
 from stochpop.core.types import NumbersLike
+from stochpop.events.base import Event
 from stochpop.models.base import Model
 
 _CALENDAR = (1800, 2300)  # times in this range look like years
@@ -35,3 +38,19 @@ def check_clock(model: Model, grid: Grid) -> None:
             f"{grid.dtype} rounds now.time to {tick:.2g} in this run, which is coarse beside "
             f"dt = {grid.dt:g}; count time from nearer the start, or use dtype='float64'."
         )
+
+
+def check_event_times(events: Sequence[Event], grid: Grid) -> None:
+    """An event outside a run is common, but not with only one of the two in calendar years."""
+    low, high = _PRESENT
+    for event in events:
+        if event.times is None:
+            continue
+        first, last = event.times[0], event.times[-1] if event.every is None else event.until
+        in_years = low <= first <= high and first != _ROUND_SPAN and grid.end < first / 2
+        from_zero = low <= grid.start <= high and last is not None and last < grid.start / 2
+        if in_years or (from_zero and not grid.skipped):
+            warn(
+                f"the {event.kind} at time {first:g} never acts in this run from {grid.start:g} "
+                f"to {grid.end:g}; if one is in calendar years, give the other in them too."
+            )

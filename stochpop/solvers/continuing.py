@@ -1,5 +1,9 @@
 """The end of a run, and how another goes on from it."""
 
+import dataclasses
+import functools
+import operator
+from collections import Counter
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -8,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
-from stochpop.core.errors import InputError
+from stochpop.core.errors import InputError, warn
 from stochpop.core.grid import Grid, Schedule, places_of
-from stochpop.core.tracing import is_traced, replace
+from stochpop.core.names import Names
+from stochpop.core.parameters import PerPath
+from stochpop.core.tracing import is_traced, known, replace
 from stochpop.core.types import AnyArray
 from stochpop.models.base import Model, describe
 from stochpop.models.description import Description, Structure
@@ -29,13 +35,34 @@ class Kept(NamedTuple):
     handed_on: dict[str, PyTree]  # at the end itself, for any solver
 
 
-class _Earlier(NamedTuple):
-    model: Model  # traced, with its drivers and its events as they were given
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Earlier:
+    """What is known of the run on the host, also when its end is an argument of `jax.jit`."""
+
+    model: Model | None  # with its rates as programs; None if it held traced values
+    outline: dict[str, str]
+    max_age: float
+    drivers: dict[str, type]
+    acted: tuple["_Occasion", ...]  # the events that fell on the end
     grid: Grid
     step: int
     fraction: float
-    key: UInt32[AnyArray, "2"]  # from which its `PerPath` parameters were drawn
+    key: UInt32[np.ndarray, "2"] | None  # None if it was traced
     resolutions: dict[str, Resolution]
+
+
+class _Occasion(NamedTuple):
+    kind: str
+    targets: Names
+    times: tuple[float, ...] | None
+    every: float | None
+
+
+class Origin(eqx.Module):
+    """Where a `PerPath` parameter was drawn, so that it stays with its path from run to run."""
+
+    key: UInt32[AnyArray, "2"]
+    paths: tuple[int, ...] = eqx.field(static=True)  # of the runs since then, the latest first
 
 
 class End(AnyStart):
@@ -50,7 +77,8 @@ class End(AnyStart):
 
     time: float = eqx.field(static=True)
     _kept: Kept = eqx.field(metadata={"opaque": True})
-    _earlier: _Earlier = eqx.field(metadata={"opaque": True})
+    _origins: dict[str, Origin] = eqx.field(metadata={"opaque": True})
+    _earlier: _Earlier = eqx.field(static=True)
 
     @property
     def paths(self) -> int:
@@ -61,35 +89,60 @@ class End(AnyStart):
 
     @staticmethod
     def _of(
-        model: Model, solver: Solver, grid: Grid, schedule: Schedule, key: AnyArray, kept: Kept
+        model: Model,
+        start: AnyStart,
+        solver: Solver,
+        grid: Grid,
+        schedule: Schedule,
+        key: AnyArray,
+        kept: Kept,
     ) -> "End":
-        key = solver.founders.parameter_stream(Stream(key, jnp.zeros(1, jnp.uint32))).key
+        time, description = schedule.times[-1], describe(model)
+        paths, origins = jax.tree.leaves(kept)[0].shape[-1], {}
+        inherited = start._origins if isinstance(start, End) else {}
+        for leaf in jax.tree.leaves(model, lambda node: isinstance(node, PerPath)):
+            if isinstance(leaf, PerPath):
+                origin = inherited.get(leaf._label, Origin(key, ()))
+                origins[leaf._label] = Origin(origin.key, (paths, *origin.paths))
+        acted = Counter(_due(description, time, grid).values())
+        if isinstance(start, End) and start.time == time:
+            acted |= Counter(start._earlier.acted)
         resolutions = getattr(solver, "resolutions", {})
-        place = schedule.steps[-1], schedule.fractions[-1]
-        return End(schedule.times[-1], kept, _Earlier(model, grid, *place, key, resolutions))
+        earlier = _Earlier(
+            None if is_traced(model) else model,
+            _outline(description),
+            description.max_age,
+            {name: type(it) for name, it in description.drivers.items()},
+            tuple(acted.elements()),
+            grid,
+            schedule.steps[-1],
+            schedule.fractions[-1],
+            known(key),
+            known(resolutions) or {},
+        )
+        return End(time, kept, origins, earlier)
 
     def _on_fresh_noise(self) -> "End":
-        earlier = self._earlier
-        fresh = earlier._replace(
-            grid=replace(earlier.grid, skipped=np.int32(0)), step=0, fraction=0.0
-        )
-        return replace(
-            self, _kept=self._kept._replace(state=None), _earlier=fresh._replace(resolutions={})
-        )
+        grid = replace(self._earlier.grid, skipped=np.int32(0))
+        fresh = dataclasses.replace(self._earlier, grid=grid, step=0, fraction=0.0, resolutions={})
+        return replace(self, _kept=self._kept._replace(state=None), _earlier=fresh)
 
 
 class Continued(Founders):
     kept: Kept
-    key: UInt32[AnyArray, "2"]
+    origins: dict[str, Origin]
 
     def for_paths(self, stream: Stream) -> Self:
-        rows = self._ancestors(stream).astype(jnp.int32)
+        rows = (stream.paths % np.uint32(jax.tree.leaves(self.kept)[0].shape[-1])).astype(jnp.int32)
         return replace(
             self, kept=jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., rows], self.kept)
         )
 
-    def parameter_stream(self, stream: Stream) -> Stream:
-        return Stream(self.key, self._ancestors(stream))
+    def parameter_streams(self, stream: Stream) -> dict[str, Stream]:
+        return {
+            label: Stream(it.key, functools.reduce(operator.mod, np.uint32(it.paths), stream.paths))
+            for label, it in self.origins.items()
+        }
 
     def whole_state(self) -> State | None:
         return self.kept.state
@@ -108,9 +161,6 @@ class Continued(Founders):
         cohorts: Cohorts = self.kept.handed_on[name]
         return jnp.where(cohorts.edges[1:] <= 0, cohorts.counts, 0).sum(0)
 
-    def _ancestors(self, stream: Stream) -> UInt32[AnyArray, " paths"]:
-        return stream.paths % np.uint32(jax.tree.leaves(self.kept)[0].shape[-1])
-
 
 class Continuation(NamedTuple):
     """How a run takes up an end."""
@@ -123,23 +173,36 @@ class Continuation(NamedTuple):
     resolutions: dict[str, Resolution]
 
 
-def take_up(end: End, model: Model, dt: float, dtype: np.dtype, may_repeat: bool) -> Continuation:
-    """The same model at the same step goes on as if it had not stopped. Its rates are traced."""
-    (earlier, grid, step, fraction, key, resolutions), kept = end._earlier, end._kept
-    before, after = describe(earlier), describe(model)
-    _check_alike(before, after)
+def take_up(
+    end: End, model: Model, dt: float, dtype: np.dtype, paths: int, key: AnyArray | None
+) -> Continuation:
+    """The same model at the same step goes on as if it had not stopped. Its rates are traced.
+
+    From within a step, that means taking the step again, which needs the `key` of the earlier run.
+    """
+    earlier, kept, after = end._earlier, end._kept, describe(model)
+    grid, step, fraction = earlier.grid, earlier.step, earlier.fraction
+    _check_alike(earlier, after)
+    _check_enough_paths(end, paths)
     same_step = dt == grid.dt and dtype == grid.dtype
-    resumable = same_step and kept.state is not None and (may_repeat or not fraction)
-    if resumable and _are_equal(earlier, model):
-        founders, start = Continued(Kept(kept.state, {}), key), grid.start + step * dt
+    resolutions = earlier.resolutions if same_step else {}
+    repeatable = key is not None and (
+        not any(it._is_random for it in (*after.noise, *after.drivers.values()))
+        or (
+            paths <= end.paths
+            and earlier.key is not None
+            and np.array_equal(known(key), earlier.key)
+        )
+    )
+    resumable = same_step and kept.state is not None and (repeatable or not fraction)
+    if resumable and _are_equal(earlier.model, model):
+        founders, start = Continued(Kept(kept.state, {}), end._origins), grid.start + step * dt
         done = set(range(len(after.events)))
         return Continuation(
             founders, start, grid.skipped + step, grid.taken + step, done, resolutions
         )
     alike = {
-        DRIVER + name
-        for name, it in after.drivers.items()
-        if type(before.drivers.get(name)) is type(it)
+        DRIVER + name for name, it in after.drivers.items() if earlier.drivers.get(name) is type(it)
     }
     handed_on = {
         name: each
@@ -147,40 +210,71 @@ def take_up(end: End, model: Model, dt: float, dtype: np.dtype, may_repeat: bool
         if (name in alike or not name.startswith(DRIVER))
         and (same_step or not name.startswith("_phase"))
     }
-    at_end = replace(grid, start=end.time)
-    acted = [
-        (event.kind, event._targets)
-        for event in before.events
-        if event.times
-        and (np.add(*places_of(event._times_near(end.time, end.time), at_end)) == 0).any()
-    ]
-    done = {at for at, event in enumerate(after.events) if (event.kind, event._targets) in acted}
-    founders, skipped = Continued(Kept(None, handed_on), key), grid.skipped + step + (fraction > 0)
-    return Continuation(founders, end.time, skipped, 0, done, resolutions if same_step else {})
+    founders = Continued(Kept(None, handed_on), end._origins)
+    done = _already_done(_due(after, end.time, grid), earlier.acted)
+    return Continuation(
+        founders, end.time, grid.skipped + step + (fraction > 0), 0, done, resolutions
+    )
 
 
-def _are_equal(one: Model, other: Model) -> bool:
+def _due(description: Description, time: float, grid: Grid) -> dict[int, _Occasion]:
+    """The events that fall on this time, by their numbers."""
+    at_end = replace(grid, start=time)
+    return {
+        number: _Occasion(event.kind, event._targets, event.times, event.every)
+        for number, event in enumerate(description.events)
+        if event.times and (np.add(*places_of(event._times_near(time, time), at_end)) == 0).any()
+    }
+
+
+def _already_done(due: dict[int, _Occasion], acted: tuple[_Occasion, ...]) -> set[int]:
+    """Each event that acted stands for one that is due: one with its times, or else of its kind."""
+    done: set[int] = set()
+    for fields in (len(_Occasion._fields), 2):
+        unmatched = []
+        for each in acted:
+            alike = [
+                at for at, it in due.items() if it[:fields] == each[:fields] and at not in done
+            ]
+            done.update(alike[:1])
+            unmatched += [each] * (not alike)
+        acted = tuple(unmatched)
+    return done
+
+
+def _are_equal(one: Model | None, other: Model) -> bool:
     structure: object = jax.tree.structure(one)
-    if is_traced((one, other)) or structure != jax.tree.structure(other):
+    if is_traced(other) or structure != jax.tree.structure(other):
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return all(np.array_equal(*pair) for pair in pairs)
 
 
-def _check_alike(before: Description, after: Description) -> None:
-    def outline(description: Description) -> dict[str, str]:
-        found = {
-            each.name: Structure.MIXED.name if each.takes_no_time else each.structure.name
-            for each in description.compartments
-        }
-        return {name: kind.lower() for name, kind in found.items()} | dict.fromkeys(
-            description.memories, "kept"
+def _outline(description: Description) -> dict[str, str]:
+    found = {
+        each.name: (Structure.MIXED if each.takes_no_time else each.structure).name.lower()
+        for each in description.compartments
+    }
+    return found | dict.fromkeys(description.memories, "kept")
+
+
+def _check_enough_paths(end: End, paths: int) -> None:
+    if not 1 < end.paths < paths:
+        return
+    kept = jax.tree.leaves(known(end._kept.handed_on))
+    if any((each != each[..., :1]).any() for each in kept):
+        warn(
+            f"{paths:,} paths go on from only {end.paths:,} ends, so the results hold for just "
+            "those, and their errors leave out that other ends would differ; give the earlier "
+            f"run paths={paths:,} too."
         )
 
-    if outline(before) != outline(after):
+
+def _check_alike(before: _Earlier, after: Description) -> None:
+    if before.outline != _outline(after):
         had, has = (
-            ", ".join(f"{name} ({it})" for name, it in outline(each).items())
-            for each in (before, after)
+            ", ".join(f"{name} ({it})" for name, it in each.items())
+            for each in (before.outline, _outline(after))
         )
         raise InputError(
             f"the run that ended had {had}, but this model has {has}; a run can go on with other "

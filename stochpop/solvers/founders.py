@@ -40,8 +40,9 @@ class Founders(eqx.Module):
     def for_paths(self, stream: Stream) -> Self:
         return self
 
-    def parameter_stream(self, stream: Stream) -> Stream:
-        return stream
+    def parameter_streams(self, stream: Stream) -> dict[str, Stream]:
+        """For the `PerPath` parameters that an earlier run drew, by their labels."""
+        return {}
 
     def whole_state(self) -> PyTree:
         """That of the same solver, if there is one to take up as it is."""

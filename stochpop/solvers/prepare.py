@@ -13,14 +13,14 @@ from stochpop.core.parameters import extremes
 from stochpop.core.precision import in_precision
 from stochpop.core.programs import trace_rates
 from stochpop.core.tracing import is_traced, known, replace
-from stochpop.core.types import NumbersLike
+from stochpop.core.types import AnyArray, NumbersLike
 from stochpop.models.base import Model, check_model, describe
 from stochpop.models.starts import AnyStart
 from stochpop.noise.base import Sum
 from stochpop.solvers.age.outputs import AgeOutputs
 from stochpop.solvers.base import Solver, SolverChoice
 from stochpop.solvers.choice import choose_solver
-from stochpop.solvers.clock import check_clock
+from stochpop.solvers.clock import check_clock, check_event_times
 from stochpop.solvers.continuing import End, take_up
 from stochpop.solvers.sizing import longest_step
 from stochpop.solvers.timetable import Timetable
@@ -43,11 +43,11 @@ def prepare(
     dtype: np.dtype,
     outputs: AgeOutputs = AgeOutputs(),  # noqa: B008
     keep_end: bool = False,
-    may_repeat: bool = False,
+    key: AnyArray | None = None,
 ) -> Problem:
     """Call inside `precision(dtype)`.
 
-    With `may_repeat`, a run that goes on from within a step may take all of that step again, so
+    Given its `key`, a run that goes on from within a step may take all of that step again, so
     that its first node lies before its start.
     """
     check_start_kind(model, start)
@@ -60,7 +60,7 @@ def prepare(
     continuation = None
     if isinstance(start, End):
         _check_times(times, start)
-        continuation = take_up(start, traced, dt, dtype, may_repeat)
+        continuation = take_up(start, traced, dt, dtype, paths, key)
     grid, schedule = lay_out(continuation.start if continuation else start.time, times, dt, dtype)
     if continuation is not None:
         grid = replace(
@@ -71,6 +71,7 @@ def prepare(
     pending += _check([limit for term in description.noise for limit in term._limits(grid)])
     timetable = None
     if description.events:
+        check_event_times(description.events, grid)
         done = continuation.done if continuation else ()
         timetable = Timetable.of(description.events, grid, start.time, done)
     # What holds times leaves the model, so that other times do not compile again.

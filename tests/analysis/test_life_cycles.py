@@ -138,3 +138,38 @@ def test_stages_drivers_and_yields_are_labelled_and_saved(tmp_path):
     assert list(saved.stages) == ["residents", "seeds", "invaders"]
     assert saved.to_xarray().equals(run.to_xarray())
     assert {"seeds", "yield_seeds", "driver_rain"} < set(run.summary()["quantity"])
+
+
+def test_a_repeated_harvest_counts_whenever_it_begins():
+    model = sp.StageModel(0.3, 0, 0.1, 0, events=[sp.Harvest([2020.5], share=0.5, every=1)])
+    assert sp.growth_rate(model, paths=2).value == pytest.approx(0.2 + np.log(0.5), rel=2e-3)
+    with pytest.raises(sp.InputError, match=r"begins only at time 2020\.5"):
+        sp.growth_rate(model, start=sp.Start(adults=1))
+    with pytest.warns(sp.StochpopWarning, match="never acts in this run from 0 to 50"):
+        sp.simulate(model, sp.Start(adults=1), [50])
+
+
+def test_a_ceiling_that_follows_the_population_is_not_dropped_when_rare():
+    model = sp.StageModel(0.3, 0, 0.1, 0, events=[sp.Ceiling(lambda now: now.total / 2)])
+    with pytest.raises(sp.InputError, match="ceiling depends on total"):
+        sp.growth_rate(model)
+
+
+@pytest.mark.heavy
+def test_clocks_that_differed_are_not_taken_for_one():
+    def eggs(development, **forcing):
+        stages = {"eggs": sp.Stage(development=development, becomes="adults"), "adults": sp.Stage()}
+        return sp.LifeCycle(stages, **forcing)
+
+    warmth = {"warmth": sp.drivers.OrnsteinUhlenbeck(0.3, 1)}
+    laid = [sp.Release([2], number=1000, into="eggs")]
+    models = (
+        eggs(lambda now: 0.05 * jnp.exp(now.warmth), drivers=warmth),
+        eggs(0.05, events=laid),
+        eggs(0.051),
+    )
+    start = sp.Start(stages={"eggs": 0})
+    for time, model in enumerate(models, 1):
+        run = sp.simulate(model, start, [time], paths=6, seed=9, keep_end=True)
+        start = run.end
+    np.testing.assert_allclose(run.stages["eggs"], 1000, rtol=1e-5)

@@ -199,3 +199,55 @@ def test_weekly_counts_at_the_default_step_have_kalmans_likelihood():
     data = sp.Counts(weeks, adults=np.exp(logs))
     found = sp.log_likelihood(model, THOUSAND, data, observation=sp.LogNormal(0.1), filters=8)
     assert abs(found - (law.logpdf(logs) - logs.sum())) < 4 * found.error < 1
+
+
+def test_an_interpolated_table_that_the_run_never_touches_is_reported():
+    def death(now):
+        return jnp.interp(now.time, jnp.arange(10.0), jnp.linspace(0, 0.2, 10))
+
+    model = sp.StageModel(0, 0, death, 0)
+    sp.simulate(model, sp.Start(adults=1000, time=8), [12])
+    with pytest.warns(sp.StochpopWarning, match="beyond its ends from time 2001 on"):
+        sp.simulate(model, sp.Start(adults=1000, time=2001), [2005])
+
+
+def weather_driven(driver):
+    return sp.StageModel(0, 0, lambda now: now.weather, 0, drivers={"weather": driver})
+
+
+@pytest.mark.heavy
+def test_coloured_noise_that_is_quicker_than_the_step_is_reported():
+    model = weather_driven(sp.drivers.OrnsteinUhlenbeck(0.2, 0.02))
+    dt = advice(lambda: sp.simulate(model, THOUSAND, [10]), "weather changes too quickly")
+    run = sp.simulate(model, THOUSAND, [10], dt=dt, paths=4000)
+    exact = 2 * 0.2**2 * 0.02 * (10 - 0.02)
+    assert np.log(run.total).var() == pytest.approx(exact, rel=0.02 + 4 * (2 / 4000) ** 0.5)
+
+
+@pytest.mark.heavy
+def test_a_short_spell_in_a_resampled_record_is_reported():
+    days = np.arange(731.0)
+    model = weather_driven(
+        sp.drivers.Resampled(sp.drivers.Series(days, 1.0 * (days % 365 == 102), "steps"))
+    )
+    dt = advice(lambda: sp.simulate(model, THOUSAND, [365], dt=7), "too quickly in time")
+    assert sp.simulate(model, THOUSAND, [365], dt=dt).total[0, 0] == pytest.approx(
+        1000 / np.e, 0.01
+    )
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    ("young", "death", "numbers", "times"),
+    [
+        (1.0, lambda now: 0.05 * now.adults, [0, 0, 0, 1000], [0.5, 1]),
+        (0.3, 0.1, [1000, 0, 0, 0], [0.1, 0.2, 0.4]),
+    ],
+    ids=["a rush into an empty stage", "a narrow start"],
+)
+def test_slow_rates_at_the_start_do_not_excuse_a_life_cycle(young, death, numbers, times):
+    model = sp.LifeCycle(
+        {"eggs": sp.Stage(duration=young, becomes="adults"), "adults": sp.Stage(death)}
+    )
+    with pytest.warns(sp.StochpopWarning, match="too long"):
+        sp.simulate(model, sp.Start(stages={"eggs": numbers}), times)

@@ -255,3 +255,10 @@ def test_formulas_serve_for_classes_for_noise_and_for_events():
     )
     runs = [sp.simulate(each, it.start, [5], paths=4, check=False) for each in (it.model, model)]
     np.testing.assert_allclose(*(run.classes for run in runs), rtol=1e-5)
+
+
+def test_a_shared_number_is_a_constant_to_the_formulas_of_demography():
+    model = parse_experiment(SHARED).model
+    assert sp.equilibrium(model).adults == pytest.approx(350, rel=1e-5)
+    found = sp.growth_rate(model)
+    assert (found.method, found.value) == ("exact", pytest.approx(0.7))

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -94,8 +95,8 @@ def test_a_run_that_ends_in_winter_keeps_its_clock():
 def test_each_path_keeps_its_own_parameters_under_another_seed():
     model = linear(fertility=sp.PerPath(sp.distributions.Uniform(0, 1)), maturation=0)
     first = sp.simulate(model, sp.Start(adults=1), [1], paths=2, keep_end=True)
-    second = sp.simulate(model, first.end, [2], paths=4, seed=9)
-    np.testing.assert_allclose(second.total, np.tile(first.total**2, (2, 1)), rtol=1e-5)
+    second = sp.simulate(model, first.end, [2], paths=2, seed=9)
+    np.testing.assert_allclose(second.total, first.total**2, rtol=1e-5)
     risk = sp.extinction(model, first.end, [50], threshold=1e-3, paths=2)
     assert risk.probability[0] == (first.total**50 < 1e-3).mean()
 
@@ -117,3 +118,29 @@ def test_a_start_by_age_matures_group_by_group(model):
     run = sp.simulate(model, start, [0, 0.5, 2, 3.25])
     np.testing.assert_allclose(run.adults[0], [15, 20, 25, 32], rtol=1e-5)
     np.testing.assert_allclose(run.total, 32, rtol=1e-6)
+
+
+def test_a_new_parameter_is_drawn_for_each_path_and_then_stays_with_it():
+    end = sp.simulate(linear(maturation=0), sp.Start(adults=1), [0], keep_end=True).end
+    model = linear(fertility=sp.PerPath(sp.distributions.Uniform(0, 1)), maturation=0)
+    first = sp.simulate(model, end, [1], paths=2, keep_end=True)
+    assert first.total[0] != first.total[1]
+    with pytest.warns(sp.StochpopWarning, match="4 paths go on from only 2 ends"):
+        second = sp.simulate(model, first.end, [2], paths=4, seed=1, keep_end=True)
+    third = jax.jit(lambda end: sp.simulate(model, end, [3], paths=4, seed=2).total)(second.end)
+    np.testing.assert_allclose(third, np.tile(first.total**3, (2, 1)), rtol=1e-5)
+
+
+def test_another_seed_goes_on_from_where_the_paths_ended_within_a_step():
+    model = linear(maturation=0, noise=sp.Brownian(0.5))
+    first = sp.simulate(model, sp.Start(adults=1), [1.2], paths=4, keep_end=True)
+    second = sp.simulate(model, first.end, [1.2], paths=4, seed=1)
+    np.testing.assert_allclose(second.total, first.total, rtol=1e-6)
+
+
+def test_a_further_event_at_the_end_acts():
+    yearly = sp.Harvest([1], share=0.5, every=1)
+    model = sp.StageModel(0, 0, 0, 0, events=[yearly])
+    end = sp.simulate(model, sp.Start(adults=64), [2], keep_end=True).end
+    more = dataclasses.replace(model, events=[sp.Harvest([2], share=0.25), yearly])
+    assert sp.simulate(more, end, [2]).total.tolist() == [[12]]

@@ -21,6 +21,7 @@ from stochpop.drivers.series import Series
 from stochpop.events.base import Event
 from stochpop.models.base import Model, NoDelay, check_model, describe
 from stochpop.models.description import Description
+from stochpop.models.shared import Shared
 
 Values = Mapping[str, float]  # by the name under which a rate reads each
 
@@ -128,6 +129,8 @@ def _recorded(held: Held, name: str, subject: str, task: str) -> float:
             f"values then, or follow the changes with {_INSTEAD}."
         )
     driver, time = held.description.drivers[name], held.values.get("time")
+    if isinstance(driver, Shared):
+        return as_fixed(name, driver.parameters, FINITE)
     if not isinstance(driver, Series) or time is None:
         by_time = ", or time= for its value then" * isinstance(driver, Series)
         raise InputError(

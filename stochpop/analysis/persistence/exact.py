@@ -14,7 +14,9 @@ from stochpop.core.parameters import Distribution, PerPath
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import read_by, trace_rates
 from stochpop.core.tracing import replace
+from stochpop.core.types import Numbers
 from stochpop.models.base import Model, describe
+from stochpop.models.shared import Shared
 from stochpop.noise.base import Term
 from stochpop.noise.brownian import Brownian
 from stochpop.noise.distributions import Empirical
@@ -32,8 +34,8 @@ def exact_rate(model: Model, linear: Model, rare: tuple[str, ...]) -> tuple[floa
         return math.nan, reason
     try:
         # No rate reads the time or a driver at zero density, so any values of them will do.
-        held = {"drivers": dict.fromkeys(model.drivers, 0.0)} if model.drivers else {}
-        found = demography(replace(model, events=None), time=0.0, **held)  # type: ignore[arg-type]
+        held = dict.fromkeys(describe(model).drivers, 0.0) | _constants(model)
+        found = demography(replace(model, events=None), time=0.0, drivers=held)
         found.start(1.0)
     except InputError:  # nobody is born, or those past breeding outlast the decline in births
         return math.nan, "at zero density births do not set the pace of the total"
@@ -47,7 +49,7 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
         return math.nan, "the model has events"
     with precision("float64") as dtype:
         traced = trace_rates(in_precision(linear, dtype), linear.quantities, dtype)
-        if read := read_by(traced) - {"age"}:
+        if read := read_by(traced) - {"age", *_constants(linear)}:
             return math.nan, f"a rate depends on {'time' if 'time' in read else min(read)}"
         description, effect = describe(traced), 0.0
         present = {it.name for it in describe(linear).compartments if not it.takes_no_time}
@@ -57,7 +59,7 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
             everybody = present & set(description.stages) or set(description.stages)
             exposed = everybody & set(listed(term.on))
             if term.on == "all" or exposed == everybody:
-                effect += _mean_log_factor(term)
+                effect += _mean_log_factor(term, _constants(linear))
             elif exposed:
                 return math.nan, f"noise acts on {joined(term.on)} only"
     if not math.isfinite(effect):
@@ -67,13 +69,17 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
     return effect, ""
 
 
-def _mean_log_factor(term: Term) -> float:
+def _constants(model: Model) -> dict[str, Numbers]:
+    return {k: it.parameters for k, it in describe(model).drivers.items() if isinstance(it, Shared)}
+
+
+def _mean_log_factor(term: Term, now: dict[str, Numbers]) -> float:
     if isinstance(term, Brownian):
-        return -(float(term.sigma({})) ** 2) / 2
+        return -(float(term.sigma(now)) ** 2) / 2
     assert isinstance(term, Poisson)
-    intensity = 1.0 if term.intensity is None else float(term.intensity({}))
+    intensity = 1.0 if term.intensity is None else float(term.intensity(now))
     jumps, weights = (
-        _quadrature(term.jump) if isinstance(term.jump, Distribution) else (term.jump({}), 1)
+        _quadrature(term.jump) if isinstance(term.jump, Distribution) else (term.jump(now), 1)
     )
     jumps = intensity * np.asarray(jumps)
     if not (jumps > -1).all():

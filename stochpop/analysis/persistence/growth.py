@@ -9,7 +9,12 @@ from numpy.typing import DTypeLike
 
 from stochpop.analysis.estimate import Estimate, mean_of
 from stochpop.analysis.persistence.exact import exact_rate
-from stochpop.analysis.persistence.zero_density import GrowthKernel, linearised, some_of_each
+from stochpop.analysis.persistence.zero_density import (
+    BURN_IN,
+    GrowthKernel,
+    linearised,
+    some_of_each,
+)
 from stochpop.analysis.problem import check_problem
 from stochpop.core.checks import POSITIVE, as_fixed, as_whole, check_kind
 from stochpop.core.errors import InputError, SimulationError, check_choice, warn
@@ -40,6 +45,7 @@ _FEWEST_STEPS = 160
 # The step is tried on one such part of the horizon. Any error in the rate shows in the sizes if
 # they are followed for long enough.
 _TRIALS = 50
+
 # The later part of the horizon must give the same rate, but for chance and for this share of it.
 _ERRORS, _UNSETTLED = 4.5, 0.05
 
@@ -121,6 +127,7 @@ def plan_growth(
         step = DEFAULT_STEP if is_automatic(dt) else as_fixed("dt", dt, POSITIVE)
         horizon = _default_horizon(description, start.time, step)
     horizon = as_fixed("horizon", horizon, POSITIVE)
+    _check_begun(description, start.time + BURN_IN * horizon)
     if is_automatic(dt):
         dt = chosen_step(dt, linear, start, np.array([start.time + horizon / _TRIALS]), dtype)
         dt = min(dt, horizon / _FEWEST_STEPS)
@@ -132,7 +139,7 @@ def plan_growth(
             f"give at least {_FEWEST_STEPS * grid.dt:g}, or lower dt."
         )
     tried = max(horizon / _TRIALS, _FEWEST_STEPS * grid.dt / 4)
-    check = StepCheck(linear, start, solver, start.time + tried)
+    check = StepCheck(linear, start, solver, start.time + tried, reach=start.time + horizon)
 
     def condense(results: tuple[np.ndarray, Health], batch: range) -> Tally:
         (rates, late), tally = results[0], results[1].tally(grid, batch)
@@ -168,7 +175,8 @@ def _rare_parts(
 
 
 def _with_invaders(description: Description, rare: tuple[str, ...], start: Start | None) -> Start:
-    first = description.span[0]
+    repeating = (it.times[0] for it in description.events if it.times and it.every)
+    first = max([description.span[0], *repeating])
     time = start.time if start is not None else first if math.isfinite(first) else 0.0
     if start is None or rare == description.parts:
         return some_of_each(description, time)
@@ -190,6 +198,15 @@ def _default_horizon(description: Description, begins: float, dt: float) -> floa
     ]
     spans = (steps * dt, _DEFAULT_DELAYS * max([description.longest_delay, *periods]))
     return min(max(*spans, _DEFAULT_LIVES * description.max_age), description.span[1] - begins)
+
+
+def _check_begun(description: Description, settled: float) -> None:
+    for event in description.events:
+        if event.times and event.every and event.times[0] - event.every > settled:
+            raise InputError(
+                f"the {event.kind} begins only at time {event.times[0]:g}, so the rate would mix "
+                f"the times before and after; give the start time={event.times[0]:g}."
+            )
 
 
 def _check_settled(rate: Estimate, change: Estimate, horizon: float) -> None:

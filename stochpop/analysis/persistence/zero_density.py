@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from stochpop.core.errors import InputError
 from stochpop.core.names import joined
 from stochpop.core.parameters import Checked, NumberOrFunction
-from stochpop.core.programs import Now
+from stochpop.core.programs import Now, read_by, trace_rates
 from stochpop.core.tracing import arrays_for, replace
 from stochpop.ensemble.health import Health
 from stochpop.events.base import Event
@@ -23,7 +23,7 @@ from stochpop.noise.generator import Stream
 from stochpop.solvers.base import Solver, State
 
 _MOST_STEPS_UNSCALED = 16  # so that a path cannot overflow before it is scaled back
-_BURN_IN = 0.2  # of the horizon
+BURN_IN = 0.2  # of the horizon
 _LATE = 0.5  # of it, from which a second estimate shows whether it is long enough
 
 
@@ -111,6 +111,13 @@ def _as_felt(event: Event, description: Description, rare: tuple[str, ...]) -> E
         raise InputError(
             f"the {event.kind} acts on the invader and the residents; give each its own."
         )
+    if felt is None:
+        traced = trace_rates(event, description.quantities, np.dtype("float32"))
+        if read := read_by(traced) & {"total", *rare}:
+            raise InputError(
+                f"the {event.kind} depends on {min(read)}, so a rare population may feel it too; "
+                "leave it out, or write it as an sp.Harvest of a share."
+            )
     return felt
 
 
@@ -160,7 +167,7 @@ class GrowthKernel:
 
         carry = (to_one(state), jnp.stack([0 * count(state)] * 2), Health.of(solver, state))
         places = (np.arange(blocks) + 0.5) / blocks
-        weights = np.stack([taper(places, begins, 1) for begins in (_BURN_IN, _LATE)], 1)
+        weights = np.stack([taper(places, begins, 1) for begins in (BURN_IN, _LATE)], 1)
         shares = (weights / np.maximum(weights.cumsum(0), 1e-300)).astype(grid.dtype)
         return jax.lax.scan(block, carry, (length * jnp.arange(blocks), shares))[0][1:]
 

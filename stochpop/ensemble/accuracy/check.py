@@ -24,6 +24,8 @@ from stochpop.ensemble.accuracy.scan import NOTHING, Miss, Scan, looks_up, progr
 from stochpop.models.base import Model
 from stochpop.models.starts import AnyStart
 from stochpop.solvers.base import Solver, SolverChoice
+from stochpop.solvers.founders import ByAge, ByStage
+from stochpop.solvers.general.stepper import GeneralSolver
 from stochpop.solvers.prepare import check_start_kind, prepare, with_gradients
 
 Step = float | str  # a number, "auto", or "auto" with a tolerance
@@ -34,6 +36,7 @@ _LARGEST_DRIFT = 0.1  # of the peak so far, at one output time
 # Where the fastest rate times dt is below this, the sum of the steps' errors has a useful bound.
 _SMALL_STEP = 0.25
 _COARSE_STEP = 0.5  # where one step's error reaches a few percent
+_FEW_BLOCKS = 128  # steps
 _MOST_PARTS = 16
 _MOST_TRIALS = 8
 _FIRST_STEPS = 64  # in a run, from which a choice sets out
@@ -146,6 +149,14 @@ class StepCheck:
         steps = (self.until - self.start.time) / self.grid.dt
         if fastest > _SMALL_STEP or steps * fastest**3 / 6 > 0.8 * LARGEST_ERROR:
             return False
+        founders = self._solver.founders
+        if isinstance(founders, ByAge) or (isinstance(founders, ByStage) and founders.listed):
+            return False  # its groups may be narrower than a step
+        # The rates are read once a block, which can miss a rush into a stage that began empty.
+        if self._solver.has_feedback and (
+            steps < _FEW_BLOCKS or isinstance(self._solver, GeneralSolver)
+        ):
+            return False
         rates = [rate for _, rate in programs_of(self._solver.model)]
         if self._solver.is_forced or any("time" in it.reads or looks_up(it) for it in rates):
             return False
@@ -191,7 +202,7 @@ class StepCheck:
     def _complaint(self, verdict: _Verdict) -> str:
         (difference, miss, _), dt = verdict, self.grid.dt
         if miss.error > LARGEST_ERROR:
-            harm = f"{miss.share:.0%} of its integral"
+            harm = f"{miss.share:.0%} of {miss.of}"
             if miss.hazard >= miss.error:
                 harm += f", and the survivors of one step by {_as_error(miss.hazard)}"
             return (

@@ -80,7 +80,8 @@ class Pilot:
     def steps(self) -> tuple[int, int]:
         """Those of the pilot, and those of the whole run."""
         affordable = int(_MOST_WORK / (self.solver.footprint * self.paths * self.parts**2))
-        return min(self._wanted, _MOST_STEPS, max(affordable, _FEWEST_STEPS)), self._wanted
+        most = max(_MOST_STEPS, _NUMBERS // self.paths)
+        return min(self._wanted, most, max(affordable, _FEWEST_STEPS)), self._wanted
 
     def tracks(self) -> tuple[Track, Track]:
         """At each node of the longer step: its own paths, and those of the shorter one."""
@@ -118,6 +119,7 @@ class Pilot:
                 pair = [np.maximum(each[name], floor) for each in tracks]
                 windows = [slice(end // 2 + 1, end + 1) for end in ends or [steps]]
                 gaps = np.array([_gaps(pair, tracks[1]["total"], it) for it in windows])
+                gaps[1:, -1] = 0  # the ends of the earlier windows are nothing special
                 size, least = self._over_paths(richardson * gaps)
                 if steps < whole and len(size) > 1:
                     # Only an error that doubles with the time is taken to go on growing.
@@ -189,10 +191,16 @@ def at_swept_values(tree: PyTree) -> PyTree:
 def _gaps(
     pair: list[np.ndarray], total: np.ndarray, window: slice
 ) -> Float[np.ndarray, "statistics paths"]:
-    """The logarithms of the ratios of the mean, the peak and the geometric mean."""
+    """The logarithms of the ratios of the mean, the peak, the geometric mean and the last sizes."""
     small = _NEGLIGIBLE * total[window]
     coarse, fine = (each[window] + small for each in pair)
     ratios = np.log([coarse.mean(0) / fine.mean(0), coarse.max(0) / fine.max(0)])
     # A stage that empties now and then has no meaningful geometric mean.
     lasting = (pair[1][window] > 30 * small).all(0)
-    return np.vstack([ratios, np.where(lasting, np.log(coarse / fine).mean(0), 0)])
+    gaps = np.log(coarse / fine)
+    # A gap that widens without changing its sign is no shift in the phase of a cycle.
+    parts = np.array(
+        [each.mean(0) for each in np.array_split(gaps, min(len(gaps), _SHORTEST_WINDOW))]
+    )
+    widens = (np.abs(parts[-1]) >= np.abs(parts).max(0)) & (gaps * gaps[-1] > 0).all(0)
+    return np.vstack([ratios, np.where(lasting, [gaps.mean(0), np.where(widens, parts[-1], 0)], 0)])

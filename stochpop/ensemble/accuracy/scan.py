@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from stochpop.core.jaxprs import UNREADABLE
-from stochpop.core.lookups import has_lookups, with_stray_lookups_changed
+from stochpop.core.lookups import has_lookups, interpolates, with_stray_lookups_changed
 from stochpop.core.naming import label_draws, labels
 from stochpop.core.precision import in_precision, precision
 from stochpop.core.programs import Program, trace_rates
@@ -44,9 +44,10 @@ class Miss(NamedTuple):
 
     name: str
     along: str  # "time" or "age"
-    share: float  # of its integral
+    share: float
     hazard: float  # for a mortality, the most in one step; and otherwise 0
     error: float  # the one figure by which it is judged
+    of: str = "its integral"
 
 
 NOTHING = Miss("", "", 0.0, 0.0, 0.0)
@@ -88,6 +89,11 @@ class Scan:
             # An event reads its functions at its own times, and so misses nothing.
             rates = {name: it for name, it in self._rates.items() if not name.startswith("events.")}
             misses += [self._in_time(name, rate, dt) for name, rate in rates.items()]
+            read = {name for it in rates.values() for name in it.reads}
+            for name, driver in describe(at_swept_values(self.model)).drivers.items():
+                if name in read and (excess := driver._excess_spread(dt)):
+                    of = "the cancelling of its highs and lows"
+                    misses.append(Miss(name, "time", 1 - 1 / (1 + excess), 0.0, excess, of))
         return max([NOTHING, *misses], key=lambda miss: miss.error)
 
     def stray_lookups(self, until: float) -> Iterator[str]:
@@ -104,15 +110,21 @@ class Scan:
             "age": describe(self.model).max_age * (shares * len(rows) * 0.618034 % 1),
         }
         for name, rate in self._rates.items():
-            if not looks_up(rate):
-                continue
             now["time"] = self._times_of(name, times)
+            read = {key: now[key] for key in rate.reads}
             with contextlib.suppress(*UNREADABLE), precision("float64"):
-                stray = np.array(_strays(rate, {key: now[key] for key in rate.reads}))
-                stray &= np.isfinite([now[key] for key in rate.reads]).all(0)
-                if stray.any():
-                    at = " and ".join(f"{key} {now[key][stray][0]:.4g}" for key in rate.reads)
+                used = np.isfinite(list(read.values())).all(0)
+                if looks_up(rate) and (stray := used & np.array(_strays(rate, read))).any():
+                    at = " and ".join(f"{key} {it[stray][0]:.4g}" for key, it in read.items())
                     yield f"{name} looks up a table beyond its ends at {at}"
+                # To hold the last value is often meant, but hardly for the whole of a run.
+                elif (
+                    "time" in read
+                    and used.any()
+                    and interpolates(rate.code.jaxpr)
+                    and np.array(_strays(rate, read, True))[used].all()
+                ):
+                    yield f"{name} looks up a table beyond its ends from time {self.start:g} on"
 
     @functools.cached_property
     def _rates(self) -> dict[str, Program]:
@@ -138,7 +150,7 @@ class Scan:
     @property
     def _recorded(self) -> dict[str, Driver]:
         drivers = describe(self.model).drivers
-        return {key: it for key, it in drivers.items() if it._span[1] < np.inf}
+        return {key: it for key, it in drivers.items() if it._is_recorded}
 
     @property
     def _read_at_nodes(self) -> list[str]:
@@ -230,11 +242,11 @@ def _evaluate(rate: Program, table: Float[Array, "reads points"]) -> Float[Array
     return rate(dict(zip(rate.reads, table.astype(float), strict=True))).reshape(_CHUNK, -1).T
 
 
-@jax.jit
-def _strays(rate: Program, now: dict[str, Array]) -> Array:
+@functools.partial(jax.jit, static_argnums=2)
+def _strays(rate: Program, now: dict[str, Array], interpolation: bool = False) -> Array:
     def differs(at: dict[str, Array]) -> Array:
         inputs = [*rate.constants, *rate.parameters, *(at[name] for name in rate.reads)]
-        changed = with_stray_lookups_changed(rate.code.jaxpr, inputs)[0]
+        changed = with_stray_lookups_changed(rate.code.jaxpr, inputs, interpolation)[0]
         return (jnp.abs(changed - rate(at)) > 1e-9 * jnp.abs(rate(at))).any()
 
     return jax.vmap(differs)(now)

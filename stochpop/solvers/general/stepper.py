@@ -100,11 +100,11 @@ class GeneralSolver(StepwiseSolver):
             if each.structure is Structure.MIXED:
                 sizes[each.name] = nobody + self.founders.size(self, each.name)
                 continue
-            phase, cells = (
-                self.founders.inherited(PHASE + each.name),
-                self.resolutions[each.name].cells,
+            phase, resolution = (
+                self.founders.inherited(self._phase_key(each.name)),
+                self.resolutions[each.name],
             )
-            phase = nobody if phase is None else phase
+            phase, cells = nobody if phase is None else phase, resolution.cells
             ring = Ring(jnp.zeros_like(nobody, shape=(cells, 1)), nobody.astype(jnp.int32), phase)
             own, length = self._with_one_clock(each.name, ring), self._clock(each, {}, 0.0)[0]
             ages = own.edges(length) / length * (1 if each.duration is None else each.duration)
@@ -251,6 +251,10 @@ class GeneralSolver(StepwiseSolver):
             (resolution.cells - 2) / length, 1
         )
 
+    def _phase_key(self, name: str) -> str:
+        """Clocks that differ between paths are of no use to a stage that has one for all."""
+        return f"{PHASE}{name}/{self.resolutions[name].has_one_clock}"
+
     def _with_one_clock(self, name: str, ring: Ring) -> Ring:
         shared = self.resolutions[name].has_one_clock
         return Ring(ring.counts, ring.filling[:1], ring.phase[:1]) if shared else ring
@@ -285,7 +289,7 @@ class GeneralSolver(StepwiseSolver):
         kept: dict[str, PyTree] = dict(population.sizes)
         for name, ring in population.rings.items():
             length = self._clock(self.description.by_name[name], {}, 0.0)[0]
-            kept |= {name: ring.cohorts(length), PHASE + name: ring.phase}
+            kept |= {name: ring.cohorts(length), self._phase_key(name): ring.phase}
         return kept
 
     def _fastest_rate(self, population: _State, now: Now) -> Array:
