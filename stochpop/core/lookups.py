@@ -31,7 +31,7 @@ def with_stray_lookups_changed(
     """The results if every lookup beyond a table's ends gave another value than JAX's.
 
     They differ from the true results only where such a lookup is used, so one that is guarded
-    by `jnp.where` or by a factor of 0 does not count. Nor does `jnp.interp`, without `interpolation`.
+    by `jnp.where` or by a factor of 0 does not count. `jnp.interp` counts only if asked for.
     """
     signed: dict[int, tuple[Array, Array]] = {}  # whole numbers, by the test of their sign
 

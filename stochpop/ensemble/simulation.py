@@ -111,6 +111,5 @@ class Simulation:
         if kept is None:
             return run
         solver, schedule, _, traced, grid = self.problem
-        return replace(
-            run, end=End._of(traced, self.step_check.start, solver, grid, schedule, key, kept)
-        )  # type: ignore[arg-type]
+        end = End._of(traced, self.step_check.start, solver, grid, schedule, key, kept)  # type: ignore[arg-type]
+        return replace(run, end=end)

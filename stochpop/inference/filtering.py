@@ -19,6 +19,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from stochpop.core.grid import Schedule
+from stochpop.core.types import AnyArray
 from stochpop.ensemble.record import Record
 from stochpop.inference.counts import size_of
 from stochpop.inference.observations import Observation
@@ -63,7 +64,7 @@ class Filter:
     sizes: tuple[str, ...] = ()  # those to estimate too, named as counts are
 
     def __call__(
-        self, inputs: Inputs, counts: dict[str, Array], key: Array, run: Array
+        self, inputs: Inputs, counts: dict[str, Array], key: AnyArray, run: Array
     ) -> Filtered[Array]:
         """`run` is two words that tell apart the filters of one seed."""
         paths = jnp.arange(self.particles, dtype=jnp.uint32)

@@ -18,6 +18,7 @@ from stochpop.core.naming import declared_limits
 from stochpop.core.precision import precision
 from stochpop.core.printing import plain, printable
 from stochpop.core.tracing import audited, is_compiling, is_traced
+from stochpop.core.types import AnyArray
 from stochpop.ensemble.accuracy.check import Step, StepCheck, chosen_step
 from stochpop.ensemble.diagnostics import warn_of_open_share
 from stochpop.ensemble.parallel.chunks import tuned
@@ -151,7 +152,7 @@ def log_likelihood(
     return conclude(arranged, found, particles, jobs[0][1].solver.grid.dt)
 
 
-def run_filters(jobs: list[Job], key: Array, runs: range) -> list[Filtered[np.ndarray]]:
+def run_filters(jobs: list[Job], key: AnyArray, runs: range) -> list[Filtered[np.ndarray]]:
     """For each job of a kernel, its inputs and its counts: what the filters found, stacked."""
     jobs = [(job[0], jax.device_put(job[1]), jax.device_put(job[2])) for job in jobs]
 
@@ -165,7 +166,7 @@ def run_filters(jobs: list[Job], key: Array, runs: range) -> list[Filtered[np.nd
     ]
 
 
-def run_filter(job: Job, key: Array, run: tuple[int, int]) -> Filtered[np.ndarray]:
+def run_filter(job: Job, key: AnyArray, run: tuple[int, int]) -> Filtered[np.ndarray]:
     kernel, inputs, counts = job
     words = np.array(run, np.uint32)
     return jax.device_get(tuned(Filter.__call__)(kernel, inputs, counts, key, words))
@@ -232,7 +233,7 @@ def check_steps(
 
 
 def _traced(
-    jobs: list[Job], arranged: list[Series], key: Array, filters: int, pending: list[Limit]
+    jobs: list[Job], arranged: list[Series], key: AnyArray, filters: int, pending: list[Limit]
 ) -> Array:
     values, failed = zip(
         *(
@@ -252,7 +253,7 @@ def _traced(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _average(
-    kernel: Filter, filters: int, inputs: Inputs, counts: PyTree, key: Array, job: Array
+    kernel: Filter, filters: int, inputs: Inputs, counts: PyTree, key: AnyArray, job: Array
 ) -> tuple[Array, Array]:
     def one(run: Array) -> tuple[Array, Array]:
         found = kernel(inputs, counts, key, jnp.stack([job, run]))

@@ -1,8 +1,6 @@
 """The end of a run, and how another goes on from it."""
 
 import dataclasses
-import functools
-import operator
 from collections import Counter
 from typing import NamedTuple, Self
 
@@ -47,7 +45,7 @@ class _Earlier:
     grid: Grid
     step: int
     fraction: float
-    key: UInt32[np.ndarray, "2"] | None  # None if it was traced
+    key: UInt32[AnyArray, "2"] | None  # None if it was traced
     resolutions: dict[str, Resolution]
 
 
@@ -63,6 +61,12 @@ class Origin(eqx.Module):
 
     key: UInt32[AnyArray, "2"]
     paths: tuple[int, ...] = eqx.field(static=True)  # of the runs since then, the latest first
+
+    def stream(self, later: Stream) -> Stream:
+        ancestors = later.paths
+        for count in self.paths:
+            ancestors = ancestors % np.uint32(count)
+        return Stream(self.key, ancestors)
 
 
 class End(AnyStart):
@@ -139,10 +143,7 @@ class Continued(Founders):
         )
 
     def parameter_streams(self, stream: Stream) -> dict[str, Stream]:
-        return {
-            label: Stream(it.key, functools.reduce(operator.mod, np.uint32(it.paths), stream.paths))
-            for label, it in self.origins.items()
-        }
+        return {label: origin.stream(stream) for label, origin in self.origins.items()}
 
     def whole_state(self) -> State | None:
         return self.kept.state
@@ -186,14 +187,12 @@ def take_up(
     _check_enough_paths(end, paths)
     same_step = dt == grid.dt and dtype == grid.dtype
     resolutions = earlier.resolutions if same_step else {}
-    repeatable = key is not None and (
-        not any(it._is_random for it in (*after.noise, *after.drivers.values()))
-        or (
-            paths <= end.paths
-            and earlier.key is not None
-            and np.array_equal(known(key), earlier.key)
-        )
+    is_random = any(it._is_random for it in after.noise) or any(
+        it._is_random for it in after.drivers.values()
     )
+    keys = known((key, earlier.key)) or (None, None)
+    same_noise = keys[0] is not None and bool(np.all(keys[0] == keys[1])) and paths <= end.paths
+    repeatable = key is not None and (same_noise or not is_random)
     resumable = same_step and kept.state is not None and (repeatable or not fraction)
     if resumable and _are_equal(earlier.model, model):
         founders, start = Continued(Kept(kept.state, {}), end._origins), grid.start + step * dt

@@ -63,8 +63,12 @@ class Ring(NamedTuple):
         self, length: Array, advance: Array, is_fixed: bool
     ) -> tuple["Ring", Paths]:
         """The ring less those who finish as the clock advances, and their number."""
-        counts, leaving = _leave(is_fixed)(self, length, advance)
+        counts, leaving = _leave(is_fixed, True)(self, length, advance)
         return self._replace(counts=counts), leaving
+
+    def leavers(self, length: Array, advance: Array, is_fixed: bool) -> Paths:
+        """Their number alone, for which the counts need not be copied."""
+        return _leave(is_fixed, False)(self, length, advance)[1]
 
     def with_entrants(self, number: Paths, advance: Array) -> "Ring":
         """Who entered evenly as the clock advanced to here."""
@@ -120,24 +124,25 @@ def _either(
 
 
 @functools.cache
-def _leave(is_fixed: bool) -> Callable[..., PyTree]:
-    def whole(ring: Ring, length: Array, advance: Array) -> tuple[Cells, Paths]:
+def _leave(is_fixed: bool, removes: bool) -> Callable[..., PyTree]:
+    def whole(ring: Ring, length: Array, advance: Array) -> tuple[Cells | None, Paths]:
         share = ring._staying(ring.ranks, length, advance, is_fixed)
-        return ring.counts * share, ring._replace(counts=ring.counts * (1 - share)).total()
+        leaving = ring._replace(counts=ring.counts * (1 - share)).total()
+        return ring.counts * share if removes else None, leaving
 
-    def at_the_exit(ring: Ring, length: Array, advance: Array) -> tuple[Cells, Paths]:
-        def take(rank: Array, both: tuple[Cells, Paths]) -> tuple[Cells, Paths]:
-            row, share = both[0].at[ring._row(rank)], ring._staying(rank, length, advance, is_fixed)
-            there = row.get(**_IN_BOUNDS)
-            return row.set(there * share, **_IN_BOUNDS), both[1] + there * (1 - share)
+    def at_the_exit(ring: Ring, length: Array, advance: Array) -> tuple[Cells | None, Paths]:
+        def take(rank: Array, both: tuple[Cells, Paths]) -> tuple[Cells | None, Paths]:
+            row = (both[0] if removes else ring.counts).at[ring._row(rank)]
+            there, share = row.get(**_IN_BOUNDS), ring._staying(rank, length, advance, is_fixed)
+            counts = row.set(there * share, **_IN_BOUNDS) if removes else None
+            return counts, both[1] + there * (1 - share)
 
         last = len(ring.counts) - 1
         first = _rank(jnp.nanmin(length - advance - ring.phase) + 1 - _SLACK, last)
         # A length that is not fixed is whole, so no phase takes anyone a cell further.
         top = _rank(jnp.nanmax(length - ring.phase) + 1 + _SLACK if is_fixed else length, last)
-        return jax.lax.fori_loop(
-            first, top + 1, take, (ring.counts, jnp.zeros_like(ring.counts[0]))
-        )
+        both = ring.counts if removes else None, jnp.zeros_like(ring.counts[0])
+        return jax.lax.fori_loop(first, top + 1, take, both)
 
     return _either(whole, at_the_exit)
 

@@ -22,6 +22,7 @@ from stochpop.solvers.general.ring import Ring
 from stochpop.solvers.sizing import Resolution
 from stochpop.solvers.stepping import (
     Paths,
+    at_least,
     at_most,
     decay_weights,
     fastest_with_feedback,
@@ -131,7 +132,7 @@ class GeneralSolver(StepwiseSolver):
         rates = {name: rate(now) for name, rate in self._programs()}
         feedback = set(self.description.feedback)
         if following := {name: it for name, it in self._programs() if feedback & set(it.reads)}:
-            now = now | self._sizes(self._project(within, rates, part, factors))
+            now = now | self._sizes(self._project(within, rates, part, factors, roughly=True))
             rates |= {name: (rates[name] + rate(now)) / 2 for name, rate in following.items()}
         checked = self._checked(rates)
         later = self._project(within, rates, part, factors)
@@ -142,8 +143,10 @@ class GeneralSolver(StepwiseSolver):
             records=self._with_faults(factors.added_to(within.records), checked),
         )
 
-    def _project(self, state: _State, rates: Rates, part: Real, factors: Factors) -> _State:
-        """With the rates held, over `part` of a step."""
+    def _project(
+        self, state: _State, rates: Rates, part: Real, factors: Factors, roughly: bool = False
+    ) -> _State:
+        """With the rates held, over `part` of a step. Done `roughly`, only the sizes are right."""
         compartments, duration = self.description.compartments, part * self.grid.dt
         exchanges = [
             (it, other)
@@ -161,10 +164,13 @@ class GeneralSolver(StepwiseSolver):
             lived, entering = duration * mean * staying[name], {}
             if name in state.rings:
                 ring = self._with_one_clock(name, state.rings[name])
-                emptied[name], leaving = ring.without_leavers(
-                    *self._clock(each, rates, part), each.duration is not None
-                )
-                staying[name] = emptied[name].total()
+                clock = *self._clock(each, rates, part), each.duration is not None
+                if roughly:
+                    emptied[name], leaving = ring, ring.leavers(*clock)
+                    staying[name] = at_least(staying[name] - leaving, 0)
+                else:  # a difference would lose the digits of a stage that is nearly empty
+                    emptied[name], leaving = ring.without_leavers(*clock)
+                    staying[name] = emptied[name].total()
                 lived = duration * (mean * staying[name] + late * leaving)
                 for other in each.becomes:
                     recruits = 1.0 if other in state.rings else factors.recruits
