@@ -19,7 +19,6 @@ from stochpop.solvers.stepping import Paths, at_least, at_most
 Cells = Float[Array, "cells #paths"]
 
 _SLACK = 0.01  # of a cell, so that rounding leaves out none that is touched
-_IN_BOUNDS: dict[str, PyTree] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _LEAST_ADVANCE = 1e-6  # over which entrants are spread if the clock stands still
 
 
@@ -59,20 +58,19 @@ class Ring(NamedTuple):
         filling = (self.filling + passed.astype(jnp.int32)) % len(self.counts)
         return Ring(self.counts, filling, clock - passed)
 
-    def without_leavers(
-        self, length: Array, advance: Array, is_fixed: bool
-    ) -> tuple["Ring", Paths]:
-        """The ring less those who finish as the clock advances, and their number."""
-        counts, leaving = _leave(is_fixed, True)(self, length, advance)
-        return self._replace(counts=counts), leaving
-
     def leavers(self, length: Array, advance: Array, is_fixed: bool) -> Paths:
-        """Their number alone, for which the counts need not be copied."""
-        return _leave(is_fixed, False)(self, length, advance)[1]
+        """Those who finish as the clock advances."""
+        return _leavers(is_fixed)(self, length, advance)
 
-    def with_entrants(self, number: Paths, advance: Array) -> "Ring":
+    def without_leavers(self, length: Array, advance: Array, is_fixed: bool) -> Cells:
+        return self.counts * self._staying(self.ranks, length, advance, is_fixed)
+
+    def entrants(self, number: Paths, advance: Array) -> Cells:
         """Who entered evenly as the clock advanced to here."""
-        return self._replace(counts=_enter(self, number, at_least(advance, _LEAST_ADVANCE)))
+        advance = at_least(advance, _LEAST_ADVANCE)
+        eldest = self.ranks.astype(self.phase.dtype) + self.phase
+        ends = (jnp.where(it < advance, it, advance) for it in (eldest, at_least(eldest - 1, 0)))
+        return (next(ends) - next(ends)) * (number / advance)
 
     def with_newcomers(self, number: Paths) -> "Ring":
         """Who enter at this moment. They are shared so that they leave on time on average."""
@@ -97,70 +95,34 @@ class Ring(NamedTuple):
         share = left / jnp.where(width > 0, width, 1)
         return jnp.where(none_stay, 0, jnp.where(all_stay, 1, share))
 
-    def _entered(self, ranks: Array, advance: Array) -> Array:
-        eldest = ranks.astype(self.phase.dtype) + self.phase
-        ends = (jnp.where(it < advance, it, advance) for it in (eldest, at_least(eldest - 1, 0)))
-        return (next(ends) - next(ends)) / advance
 
-    def _row(self, rank: Array) -> Array | tuple[Array, Array]:
-        """Where each path's cell of this rank lies in the counts."""
-        cells, paths = self._cells_of(rank), len(self.filling)
-        return cells[0] if paths == 1 else (cells, jnp.arange(paths, dtype=jnp.int32))
-
-
-def _either(
-    whole: Callable[..., PyTree], at_one_end: Callable[..., PyTree]
-) -> Callable[..., PyTree]:
-    """One result in two ways. Only a few cells change in a step, and a CPU goes to just those,
+@functools.cache
+def _leavers(is_fixed: bool) -> Callable[[Ring, Array, Array], Paths]:
+    """One result in two ways. Only a few cells are left in a step, and a CPU goes to just those,
     in a loop. That would make a GPU wait, and has no reverse pass.
     """
 
-    @jax.custom_jvp
-    def result(*arguments: PyTree) -> PyTree:
-        return jax.lax.platform_dependent(*arguments, cpu=at_one_end, default=whole)
-
-    result.defjvp(lambda primals, tangents: jax.jvp(whole, primals, tangents))
-    return jax.jit(result)  # so that it is traced once for all stages of one size
-
-
-@functools.cache
-def _leave(is_fixed: bool, removes: bool) -> Callable[..., PyTree]:
-    def whole(ring: Ring, length: Array, advance: Array) -> tuple[Cells | None, Paths]:
+    def of_all_cells(ring: Ring, length: Array, advance: Array) -> Paths:
         share = ring._staying(ring.ranks, length, advance, is_fixed)
-        leaving = ring._replace(counts=ring.counts * (1 - share)).total()
-        return ring.counts * share if removes else None, leaving
+        return ring._replace(counts=ring.counts * (1 - share)).total()
 
-    def at_the_exit(ring: Ring, length: Array, advance: Array) -> tuple[Cells | None, Paths]:
-        def take(rank: Array, both: tuple[Cells, Paths]) -> tuple[Cells | None, Paths]:
-            row = (both[0] if removes else ring.counts).at[ring._row(rank)]
-            there, share = row.get(**_IN_BOUNDS), ring._staying(rank, length, advance, is_fixed)
-            counts = row.set(there * share, **_IN_BOUNDS) if removes else None
-            return counts, both[1] + there * (1 - share)
+    def at_the_exit(ring: Ring, length: Array, advance: Array) -> Paths:
+        def add(rank: Array, leaving: Paths) -> Paths:
+            there = rows_at(ring.counts, ring._cells_of(rank)[None])[0]
+            return leaving + there * (1 - ring._staying(rank, length, advance, is_fixed))
 
         last = len(ring.counts) - 1
         first = _rank(jnp.nanmin(length - advance - ring.phase) + 1 - _SLACK, last)
         # A length that is not fixed is whole, so no phase takes anyone a cell further.
         top = _rank(jnp.nanmax(length - ring.phase) + 1 + _SLACK if is_fixed else length, last)
-        both = ring.counts if removes else None, jnp.zeros_like(ring.counts[0])
-        return jax.lax.fori_loop(first, top + 1, take, both)
+        return jax.lax.fori_loop(first, top + 1, add, jnp.zeros_like(ring.counts[0]))
 
-    return _either(whole, at_the_exit)
+    @jax.custom_jvp
+    def leavers(*arguments: PyTree) -> Paths:
+        return jax.lax.platform_dependent(*arguments, cpu=at_the_exit, default=of_all_cells)
 
-
-def _enter_whole(ring: Ring, number: Paths, advance: Array) -> Cells:
-    return ring.counts + ring._entered(ring.ranks, advance) * number
-
-
-def _enter_at_the_entrance(ring: Ring, number: Paths, advance: Array) -> Cells:
-    def put(rank: Array, counts: Cells) -> Cells:
-        entering = ring._entered(rank, advance) * number
-        return counts.at[ring._row(rank)].add(entering, **_IN_BOUNDS)
-
-    top = _rank(jnp.nanmax(advance - ring.phase) + 1 + _SLACK, len(ring.counts) - 1)
-    return jax.lax.fori_loop(jnp.zeros_like(top), top + 1, put, ring.counts)
-
-
-_enter = _either(_enter_whole, _enter_at_the_entrance)
+    leavers.defjvp(lambda primals, tangents: jax.jvp(of_all_cells, primals, tangents))
+    return jax.jit(leavers)  # so that it is traced once for all stages of one size
 
 
 def _rank(place: Array, last: int) -> Int[Array, ""]:

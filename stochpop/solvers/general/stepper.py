@@ -146,7 +146,7 @@ class GeneralSolver(StepwiseSolver):
     def _project(
         self, state: _State, rates: Rates, part: Real, factors: Factors, roughly: bool = False
     ) -> _State:
-        """With the rates held, over `part` of a step. Done `roughly`, only the sizes are right."""
+        """With the rates held, over `part` of a step. Done `roughly`, it reads fewer cells."""
         compartments, duration = self.description.compartments, part * self.grid.dt
         exchanges = [
             (it, other)
@@ -165,12 +165,8 @@ class GeneralSolver(StepwiseSolver):
             if name in state.rings:
                 ring = self._with_one_clock(name, state.rings[name])
                 clock = *self._clock(each, rates, part), each.duration is not None
-                if roughly:
-                    emptied[name], leaving = ring, ring.leavers(*clock)
-                    staying[name] = at_least(staying[name] - leaving, 0)
-                else:  # a difference would lose the digits of a stage that is nearly empty
-                    emptied[name], leaving = ring.without_leavers(*clock)
-                    staying[name] = emptied[name].total()
+                emptied[name], leaving = ring.without_leavers(*clock), ring.leavers(*clock)
+                staying[name] = at_least(staying[name] - leaving, 0)
                 lived = duration * (mean * staying[name] + late * leaving)
                 for other in each.becomes:
                     recruits = 1.0 if other in state.rings else factors.recruits
@@ -197,10 +193,12 @@ class GeneralSolver(StepwiseSolver):
             )
             sizes[name] = survival * staying[name] + entered
             if name in state.rings:
-                advance, counts = self._clock(each, rates, part)[1], survival * emptied[name].counts
-                ring = state.rings[name].advanced(advance)._replace(counts=counts)
-                filled = self._with_one_clock(name, ring).with_entrants(entered, advance)
-                rings[name] = ring._replace(counts=filled.counts)
+                advance = self._clock(each, rates, part)[1]
+                ring = state.rings[name].advanced(advance)
+                entrants = self._with_one_clock(name, ring).entrants(entered, advance)
+                rings[name] = ring._replace(counts=survival * emptied[name] + entrants)
+                if not roughly:  # the difference above loses the digits of a stage that empties
+                    sizes[name] = rings[name].total()
         # In the opposite order, which makes the two halves of second order together.
         return self._exchange(
             _State(sizes, rings, state.records), exchanges[::-1], rates, duration / 2
