@@ -63,7 +63,11 @@ class Ring(NamedTuple):
         return _leavers(is_fixed)(self, length, advance)
 
     def without_leavers(self, length: Array, advance: Array, is_fixed: bool) -> Cells:
-        return self.counts * self._staying(self.ranks, length, advance, is_fixed)
+        """Only one cell loses a part of its members, so only its share is worked out."""
+        place = jax.lax.stop_gradient(length - advance - self.phase)
+        last = (jnp.floor(place) + 1 if is_fixed else jnp.ceil(place)).astype(jnp.int32)
+        share, ranks = self._staying(last, length, advance, is_fixed), self.ranks
+        return self.counts * jnp.where(ranks < last, 1, jnp.where(ranks == last, share, 0))
 
     def entrants(self, number: Paths, advance: Array) -> Cells:
         """Who entered evenly as the clock advanced to here."""
@@ -92,8 +96,9 @@ class Ring(NamedTuple):
         youngest = at_least(eldest - 1, 0)
         width, left = at_most(eldest, length) - youngest, length - advance - youngest
         all_stay, none_stay = (left >= width, left < 0) if is_fixed else (left > width, left <= 0)
-        share = left / jnp.where(width > 0, width, 1)
-        return jnp.where(none_stay, 0, jnp.where(all_stay, 1, share))
+        # XLA repeats cheap operations for every cell, but not a division, so that comes last.
+        whole = jnp.where(none_stay | all_stay | (width <= 0), 1, width)
+        return jnp.where(none_stay, 0, jnp.where(all_stay, 1, left)) / whole
 
 
 @functools.cache

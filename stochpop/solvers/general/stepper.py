@@ -131,11 +131,14 @@ class GeneralSolver(StepwiseSolver):
         factors, part = noise(now), end - begin
         rates = {name: rate(now) for name, rate in self._programs()}
         feedback = set(self.description.feedback)
+        leavers: dict[str, Paths] = {}
         if following := {name: it for name, it in self._programs() if feedback & set(it.reads)}:
-            now = now | self._sizes(self._project(within, rates, part, factors, roughly=True))
+            predicted, leavers = self._project(within, rates, part, factors, None)
+            now = now | self._sizes(predicted)
+            leavers = {k: it for k, it in leavers.items() if f"{k}.development" not in following}
             rates |= {name: (rates[name] + rate(now)) / 2 for name, rate in following.items()}
         checked = self._checked(rates)
-        later = self._project(within, rates, part, factors)
+        later = self._project(within, rates, part, factors, leavers)[0]
         # One compartment that is not a number is enough to get the path reported.
         spoilt, name = sum(0 * non_negative(it) for it in checked.values()), next(iter(later.sizes))
         return later._replace(
@@ -144,9 +147,17 @@ class GeneralSolver(StepwiseSolver):
         )
 
     def _project(
-        self, state: _State, rates: Rates, part: Real, factors: Factors, roughly: bool = False
-    ) -> _State:
-        """With the rates held, over `part` of a step. Done `roughly`, it reads fewer cells."""
+        self,
+        state: _State,
+        rates: Rates,
+        part: Real,
+        factors: Factors,
+        predicted: Mapping[str, Paths] | None,
+    ) -> tuple[_State, dict[str, Paths]]:
+        """With the rates held, over `part` of a step; and those who finish each timed stage.
+
+        `predicted` has those of them that are known already, and is None in the prediction.
+        """
         compartments, duration = self.description.compartments, part * self.grid.dt
         exchanges = [
             (it, other)
@@ -155,6 +166,7 @@ class GeneralSolver(StepwiseSolver):
             if self._keeps_development(it, other)
         ]
         state = self._exchange(state, exchanges, rates, duration / 2)
+        leavers = dict(predicted or {}) if not exchanges else {}
         noise = {each.name: jnp.exp(factors.log(each.name)) for each in compartments}
         first: dict[str, Real] = dict.fromkeys(noise, 0.0)
         second, staying, decays, emptied = dict(first), dict(state.sizes), {}, {}
@@ -165,7 +177,8 @@ class GeneralSolver(StepwiseSolver):
             if name in state.rings:
                 ring = self._with_one_clock(name, state.rings[name])
                 clock = *self._clock(each, rates, part), each.duration is not None
-                emptied[name], leaving = ring.without_leavers(*clock), ring.leavers(*clock)
+                emptied[name] = ring.without_leavers(*clock)
+                leaving = leavers[name] = leavers[name] if name in leavers else ring.leavers(*clock)
                 staying[name] = at_least(staying[name] - leaving, 0)
                 lived = duration * (mean * staying[name] + late * leaving)
                 for other in each.becomes:
@@ -197,12 +210,11 @@ class GeneralSolver(StepwiseSolver):
                 ring = state.rings[name].advanced(advance)
                 entrants = self._with_one_clock(name, ring).entrants(entered, advance)
                 rings[name] = ring._replace(counts=survival * emptied[name] + entrants)
-                if not roughly:  # the difference above loses the digits of a stage that empties
+                if predicted is not None:  # a difference loses the digits of a stage that empties
                     sizes[name] = rings[name].total()
         # In the opposite order, which makes the two halves of second order together.
-        return self._exchange(
-            _State(sizes, rings, state.records), exchanges[::-1], rates, duration / 2
-        )
+        state = _State(sizes, rings, state.records)
+        return self._exchange(state, exchanges[::-1], rates, duration / 2), leavers
 
     def _flows(self, each: Compartment, rates: Rates) -> tuple[Rates, Array]:
         """The rates at which a member gives rise to entrants, by compartment, and is lost."""
