@@ -43,7 +43,8 @@ class Run(eqx.Module):
         times: The output times.
         total, juveniles, adults: Numbers of individuals.
         births: The birth rate u(t, 0), per unit of time.
-        log_noise: The logarithm of the Doléans–Dade exponential X(t) that acts on adults.
+        log_noise: The logarithm of the Doléans–Dade exponential X(t) that acts on adults, or
+            on a life cycle's last stage.
         log_juvenile_noise: That of the juveniles' X(t), or None if it is the same.
         natives, migrants: Those born in the population, and those who moved into it.
         density: Individuals per unit of age at the `ages` asked for, on a third axis.

@@ -210,8 +210,9 @@ def test_a_gradient_is_refused_rather_than_zero():
 
 
 def test_a_failed_path_is_not_counted_as_alive():
-    with pytest.raises(sp.SimulationError, match="overflowed"):
-        direct(geometric(growth=20.0))
+    model = sp.StageModel(lambda now: (2 - now.time) ** 0.5, 0, 0.5, 0, noise=sp.Brownian(0.3))
+    with pytest.raises(sp.SimulationError, match="not a number"):
+        direct(model)
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_numbers_within_a_distribution_are_swept():
 
 def test_trouble_at_a_point_names_it():
     with pytest.raises(sp.SimulationError, match=r"at fertility = 50, path \d+ overflowed"):
-        risks(grid={"fertility": [0.5, 50]})
+        sp.sweep(sp.summarise, GEOMETRIC, START, [5], paths=9, grid={"fertility": [0.5, 50]})
     with pytest.warns(
         sp.StochpopWarning, match="1 of 2 points .* adult_mortality = 30, "
     ) as caught:

@@ -12,6 +12,7 @@ import stochpop as sp
 from stochpop.core.context import assigned
 from stochpop.solvers.founders import ByStage
 from stochpop.solvers.general import setup as general
+from stochpop.solvers.general.ring import Ring
 from stochpop.solvers.sizing import shared_timings
 from tests.cases import CANNIBALISM_START, assert_gradient, cannibalism, order
 from tests.life_cycles import REFERENCES, insect, worst_error
@@ -27,7 +28,8 @@ def test_reference_life_cycles_are_met(name):
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", REFERENCES)
 def test_they_are_met_at_second_order(name):
-    steps = REFERENCES[name][2] / np.array([1, 2, 4])
+    # A wide range, since the insect's cells do not halve exactly with the step.
+    steps = REFERENCES[name][2] * np.array([2, 1 / 2, 1 / 8])
     assert order(steps, [worst_error(name, dt, "float64") for dt in steps]) > 1.8
 
 
@@ -275,3 +277,21 @@ def test_parameters_have_their_stages_and_drivers_names():
     model = sp.LifeCycle(stages, drivers={"warmth": sp.drivers.OrnsteinUhlenbeck(1, 2)})
     assert {"larvae.duration", "adults.births.larvae", "warmth.sigma"} < sp.parameters(model).keys()
     assert sp.with_parameters(model, {"duration": 3}).stages["larvae"].duration == 3
+
+
+@pytest.mark.parametrize("is_fixed", [True, False])
+@given(
+    st.lists(st.floats(0, 0.999), min_size=3, max_size=3),
+    st.lists(st.floats(0, 1), min_size=3, max_size=3),
+    st.integers(0, 9),
+)
+def test_a_ring_loses_just_those_who_leave_it(is_fixed, phases, shares, filling):
+    """A CPU counts them at the exit, and a GPU or a gradient over all cells."""
+    length = jnp.float32(7.4 if is_fixed else 8)
+    ring = Ring(jnp.ones((10, 3)), jnp.array([filling, 0, 9]), jnp.array(phases))
+    ring = ring._replace(counts=ring.in_cells(jnp.diff(ring.edges(length), axis=0)))
+    advance = length * jnp.array(shares)
+    leavers = ring.leavers(length, advance, is_fixed)
+    of_all = jax.jvp(lambda it: ring.leavers(length, it, is_fixed), (advance,), (advance,))[0]
+    staying = ring.without_leavers(length, advance, is_fixed).sum(0)
+    np.testing.assert_allclose([leavers, of_all, length - staying], [advance] * 3, atol=1e-5)
