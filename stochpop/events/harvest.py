@@ -47,7 +47,8 @@ class Harvest(Event):
     def _effect(self, now: Mapping[str, Array], stock: Array) -> Effect:
         wanted, there = (self.number(now), stock) if self.share is None else (self.share(now), 1.0)
         wanted = jnp.where(wanted >= 0, wanted, jnp.nan)
-        takes_all = wanted >= there
+        # A share of 1 keeps its gradient, so that a search can leave it again.
+        takes_all = wanted >= there if self.share is None else wanted > there
         some = jnp.where(takes_all, 1, there)
         return Effect(
             kept=jnp.where(takes_all, 0, (there - wanted) / some),

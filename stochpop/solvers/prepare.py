@@ -73,7 +73,7 @@ def prepare(
     if description.events:
         check_event_times(description.events, grid)
         done = continuation.done if continuation else ()
-        timetable = Timetable.of(description.events, grid, start.time, done)
+        timetable = Timetable.of(description.events, grid, start.time, done, schedule)
     # What holds times leaves the model, so that other times do not compile again.
     model = replace(
         traced,

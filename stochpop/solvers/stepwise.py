@@ -131,13 +131,22 @@ class StepwiseSolver(Acting):
     def _part_step(
         self, population: Population, stream: Stream, step: Array, part: Array, shocks: list[Shock]
     ) -> Population:
-        if self.timetable is not None and self.timetable.most_inside:
+        def in_parts() -> Population:
             return self._through_events(population, stream, step, part)
-        noise = self.noise.exposure(shocks, part * self.grid.dt)
-        within = self._span(self._opened(population), step, 0.0, part, noise)
-        moment = Moment(step, part)
-        within = self._reflected(population, within, (step, 0.0, part), noise, stream, moment)
-        return self._act(within, moment, None)
+
+        def at_once() -> Population:
+            noise = self.noise.exposure(shocks, part * self.grid.dt)
+            within = self._span(self._opened(population), step, 0.0, part, noise)
+            moment = Moment(step, part)
+            within = self._reflected(population, within, (step, 0.0, part), noise, stream, moment)
+            return self._act(within, moment, None)
+
+        if self.timetable is None or not self.timetable.most_inside:
+            return at_once()
+        if not self.grid.crowded:
+            return in_parts()
+        # The given shocks join the outputs that share a step into one path.
+        return jax.lax.cond(self.timetable.inside(step)[0][0] < 1, in_parts, at_once)
 
     def _through_events(
         self, population: Population, stream: Stream, step: Array, part: Array

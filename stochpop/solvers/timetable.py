@@ -34,19 +34,18 @@ class Timetable(eqx.Module):
         grid: Grid,
         begins: float,
         done: Collection[int],
-        outputs: Schedule | None = None,
+        outputs: Schedule,
     ) -> "Timetable":
         """The run `begins` on the first node, or within the first step if it repeats that step.
 
         The events with the numbers in `done` have already acted as it begins. An event that
         misses one of the `outputs` only by rounding acts at that output.
         """
-        last, first = (np.add(*places_of(np.array([it]), grid)) for it in (grid.end, begins))
-        marks, marked = np.array([begins, grid.end]), np.array([first[0], last[0]])
-        if outputs is not None:
-            marks = np.array([begins, *outputs.times])
-            marked = np.append(first, np.add(outputs.steps, outputs.fractions))
-            last = marked[-1]
+        first, marks = (
+            np.add(*places_of(np.array([begins]), grid)),
+            np.array([begins, *outputs.times]),
+        )
+        marked = np.append(first, np.add(outputs.steps, outputs.fractions))
         places, clock = [], []
         for number, event in enumerate(events):
             times = np.zeros(0) if event.times is None else event._times_near(grid.start, grid.end)
@@ -55,7 +54,7 @@ class Timetable(eqx.Module):
             meets = np.abs(times - marks[nearest]) <= rounding_of(times, grid.start, single)
             found = np.where(meets, marked[nearest], np.add(*places_of(times, grid)))
             too_early = found <= 0 if number in done or first > 0 else found < 0
-            within = ~too_early & (found <= last)
+            within = ~too_early & (found <= marked[-1])
             places.append(found[within])
             clock.append(_as_meant(times[within], grid.start))
         moments, rows = np.unique(np.concatenate(places), return_index=True)

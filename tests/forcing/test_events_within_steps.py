@@ -121,3 +121,26 @@ def test_a_release_by_age_is_wholly_in_its_own_stage(time):
     np.testing.assert_allclose(run.adults[0], [1000, 1100, 1100], rtol=1e-5)
     np.testing.assert_allclose(run.juveniles[0], [0, 0, 10], rtol=1e-4, atol=1e-4)
     assert run.juveniles[0, 0] == 0
+
+
+@pytest.mark.parametrize("when", [1.0, pytest.param(1.1, marks=pytest.mark.heavy)])
+def test_the_long_run_counts_the_time_on_both_sides_of_an_event(when):
+    harvest = sp.Harvest([when], number=lambda now: now.total - 500, every=1)
+    model = sp.StageModel(1, 0, 0, 0, events=[harvest])
+    found = sp.long_run(model, sp.Start(adults=500), 200, dt=0.125)
+    assert found.mean.value == pytest.approx(500 * (np.e - 1), rel=3e-3)
+    assert found.quantile(0.44).value == pytest.approx(500 * np.exp(0.44), rel=0.07)
+
+
+@pytest.mark.heavy
+def test_an_event_leaves_the_outputs_of_other_steps_on_one_path():
+    events = [sp.Harvest([5.1], share=0)]
+    model = sp.StageModel(0, 0, 0, 0, noise=sp.Brownian(1), events=events)
+    run = sp.simulate(model, sp.Start(adults=1), [0.1, 0.15, 6], paths=4000)
+    assert np.diff(np.log(run.total))[:, 0].var() == pytest.approx(0.05, rel=4 * (2 / 4000) ** 0.5)
+
+
+def test_times_in_float32_between_nodes_meet_their_outputs():
+    model = sp.StageModel(0, 0, 0, 0, events=[sp.Harvest(np.float32([0.15, 0.55]), share=0.5)])
+    run = sp.simulate(model, sp.Start(adults=1000), [0.15, 0.55, 0.6], dt=0.1)
+    np.testing.assert_allclose(run.total[0], [500, 250, 250], rtol=1e-6)

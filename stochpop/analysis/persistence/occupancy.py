@@ -15,7 +15,8 @@ from stochpop.core.names import Names
 from stochpop.core.types import AnyArray
 from stochpop.ensemble.health import Health
 from stochpop.noise.generator import Stream
-from stochpop.solvers.base import Solver
+from stochpop.solvers.acting import AFTER, BEFORE
+from stochpop.solvers.base import Solver, Trace
 from stochpop.solvers.block import cut_into_blocks
 
 # Bins of the logarithm of the count. They are fixed, so that any two histograms add.
@@ -23,6 +24,8 @@ _PER_UNIT, _REACH = 256, 70
 LOG_EDGES = np.linspace(-_REACH, _REACH, 2 * _REACH * _PER_UNIT + 1)
 # The cycle is measured on the last steps of the first few paths of a group.
 _TRACKED_PATHS, _TRACKED_STEPS = 8, 2**15
+# Irrational shares of a turn, whose multiples spread evenly over steps and paths.
+_TURNS = (np.sqrt([2, 3]) % 1 * 2**32).astype(np.uint32)
 
 
 class Occupancy(NamedTuple):
@@ -50,19 +53,21 @@ class OccupancyKernel:
             after, trace = solver.advance(state, stream, first, length, 1)
             health = health.after_block(solver, state, after, trace, first, length)
             nodes = first + 1 + jnp.arange(length)
-            counts = count_of(solver.read(trace, nodes - first), self.quantity)
+            counts, shares = self._in_steps(solver, trace, first, length)
             logs, counted = log_ratio(counts, 1.0), (self.first <= nodes) & (nodes <= self.last)
 
-            bins = jnp.clip((logs + _REACH) * _PER_UNIT, 0, len(visits) - 1).astype(jnp.int32)
+            visited = _one_of(logs, shares, nodes, stream.paths)
+            bins = jnp.clip((visited + _REACH) * _PER_UNIT, 0, len(visits) - 1).astype(jnp.int32)
             visits = visits.at[bins].add(counted[:, None].astype(visits.dtype))
             rows = nodes - (self.last + 1 - tracked)
             rows = jnp.where(rows < 0, tracked, rows)
-            tracks = tracks.at[rows].set(logs[:, :_TRACKED_PATHS], mode="drop")
+            tracks = tracks.at[rows].set(logs[:, -1, :_TRACKED_PATHS], mode="drop")
 
             at = (nodes - self.first + 0.5).astype(dtype) / span
             early, late = taper(at, 0, 0.5), taper(at, 0.5, 1)
             weights = jnp.stack([counted.astype(dtype), early, late, early, late])
-            values = jnp.stack([each.mean(1) for each in (counts, logs, logs, logs**2, logs**2)])
+            values = jnp.stack([counts, logs, logs, logs**2, logs**2]).mean(-1)
+            values = jnp.where(shares > 0, shares * values, 0).sum(-1)
             weight += weights.sum(1)
             # Running means, since a float32 sum would drop the late terms of a long run.
             change = jnp.where(counted, weights * (values - means[:, None]), 0).sum(1)
@@ -77,3 +82,33 @@ class OccupancyKernel:
             block, carry, length * jnp.arange(blocks)
         )[0]
         return Occupancy(visits, means[0], means[1:].reshape(2, 2), tracks), health
+
+    def _in_steps(
+        self, solver: Solver, trace: Trace, first: Array, length: int
+    ) -> tuple[Float[Array, "steps points paths"], Float[Array, "steps points"]]:
+        """Counts in each step, of which the last is on its closing node, and their weights.
+
+        Counts jump at events, so each piece between them is taken by the trapezium rule.
+        """
+        dtype = solver.grid.dtype
+        if solver.timetable is None or all(it.times is None for it in solver.description.events):
+            counts = count_of(solver.read(trace, 1 + jnp.arange(length)), self.quantity)
+            return counts[:, None], jnp.ones((length, 1), dtype)
+        readings = solver.read(trace, jnp.arange(length + 1))
+        nodes, before, after = (count_of(readings, self.quantity, it) for it in ("", BEFORE, AFTER))
+        halves = jnp.diff(jax.vmap(solver.timetable.ends)(first + jnp.arange(length))) / 2
+        points = [nodes[:-1, None], after[1:, :-1], before[1:], nodes[1:, None]]
+        shares = [halves, halves, jnp.zeros((length, 1))]
+        return jnp.concatenate(points, 1), jnp.concatenate(shares, 1).astype(dtype)
+
+
+def _one_of(
+    points: Array, shares: Array, nodes: Array, paths: AnyArray
+) -> Float[Array, "steps paths"]:
+    """For a histogram of whole numbers: each of a step's points as often as its weight asks."""
+    if shares.shape[1] == 1:
+        return points[:, 0]
+    turns = nodes.astype(jnp.uint32)[:, None] * _TURNS[0] + paths * _TURNS[1]
+    places = (turns >> 16).astype(shares.dtype) / 2**16
+    chosen = (places[:, None] >= shares.cumsum(1)[..., None]).sum(1, keepdims=True)
+    return jnp.take_along_axis(points, chosen, 1, mode="clip")[:, 0]
