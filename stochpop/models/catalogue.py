@@ -5,14 +5,12 @@ in an experiment file. Files hold those names, so they never change, wherever a 
 whatever it comes to be called. A field that a class gains needs a default, for older files.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from stochpop import drivers
 from stochpop.core.parameters import PerPath
-from stochpop.drivers.coloured import OrnsteinUhlenbeck
-from stochpop.drivers.redrawn import Redrawn
-from stochpop.drivers.resampled import Resampled
-from stochpop.drivers.series import Series
 from stochpop.events.ceiling import Ceiling
 from stochpop.events.harvest import Harvest
 from stochpop.events.release import Release
@@ -54,11 +52,12 @@ NOISE = (
     Part("path.NoisePath", NoisePath, NoisePath.kind),
     Part("base.Sum", Sum),
 )
+# A public name never changes either, so a driver's gives both of its names here.
 DRIVERS = (
-    Part("drivers.Series", Series, "series"),
-    Part("drivers.OrnsteinUhlenbeck", OrnsteinUhlenbeck, "ornstein_uhlenbeck"),
-    Part("drivers.Redrawn", Redrawn, "redrawn"),
-    Part("drivers.Resampled", Resampled, "resampled"),
+    *(
+        Part(f"drivers.{name}", getattr(drivers, name), re.sub(r"\B([A-Z])", r"_\1", name).lower())
+        for name in drivers.__all__
+    ),
     Part("drivers.Shared", Shared),
 )
 EVENTS = (
