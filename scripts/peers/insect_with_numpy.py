@@ -14,7 +14,7 @@ PATHS, DAYS, DT, OUTPUT = 16_384, 480, 0.25, 30
 SIGMA, WEATHER, CORRELATION_TIME = 0.1, 2.0, 5.0
 DEGREE_DAYS, CELLS = (60, 200, 90), (24, 64, 32)  # the cells are those that stochpop chooses
 MORTALITIES, CROWDING, EGGS, ADULTS = (0.01, 0.01, 0.005, 0.08), 2e-5, 0.3, 50.0
-CHUNK = 4096
+CHUNK = 8192  # the quickest on two threads
 SINGLE = np.float32
 
 

@@ -77,6 +77,7 @@ def test_cannibals_settle_where_the_reference_does_as_stages_and_as_ages():
         assert [each.stable for each in everyone(found)] == [True, False]
 
 
+@pytest.mark.heavy
 def test_cannibals_can_persist_where_zero_is_stable():
     found = sp.equilibrium(cannibalism(fecundity=0.5, crowding=1e-4, benefit=2e-3))
     assert [each.stable for each in everyone(found)] == [True, False, True]

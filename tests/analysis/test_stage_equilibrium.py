@@ -140,7 +140,7 @@ def fast_and_slow():
 @pytest.mark.parametrize(
     ("model", "first", "last", "dt"),
     [
-        (grazers(), 10, 16, 0.01),
+        (grazers(), 8, 16, 0.005),
         pytest.param(predators(0.001), 40, 100, 0.05, marks=pytest.mark.heavy),
         pytest.param(fast_and_slow(), 40, 80, 0.05, marks=pytest.mark.heavy),
     ],

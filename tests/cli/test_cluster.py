@@ -64,6 +64,7 @@ def assert_same(found, expected, exact):
         np.testing.assert_allclose(found[name], expected[name], tolerance, err_msg=name)
 
 
+@pytest.mark.heavy
 def test_two_tasks_of_slurm_give_the_statistics_of_one_process(tmp_path):
     with pair_under_slurm(arguments(tmp_path / "two", ENSEMBLE), tmp_path) as processes:
         statuses, outputs = finish(processes)
@@ -133,6 +134,7 @@ def test_a_script_shares_its_work_and_its_errors(tmp_path):
         assert "asked for different things" in different
 
 
+@pytest.mark.heavy
 def test_processes_with_different_experiments_are_refused(tmp_path):
     with pair(arguments(tmp_path / "out", RISK), tmp_path, ["--set", "seed=1"]) as processes:
         statuses, outputs = finish(processes)

@@ -54,6 +54,7 @@ def command(tmp_path, capsys):
     return run
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("default::stochpop.StochpopWarning")
 def test_fits_its_own_counts_and_says_so_or_those_given(command, tmp_path):
     status, report, said = command(DECAY)
@@ -99,6 +100,7 @@ def test_shipped_counts_are_labelled_as_simulated(name):
     assert len(sp.read_counts(file, **options)) >= 50
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:the filter collapsed")
 def test_the_blowfly_estimates_beat_the_published_fit():
     data = sp.read_counts(real_data("blowflies.csv"), time="day", adults="total")

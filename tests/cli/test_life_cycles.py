@@ -39,6 +39,7 @@ def weather(tmp_path):
     return tmp_path / "weather.csv"
 
 
+@pytest.mark.heavy
 def test_a_file_gives_the_paths_of_the_same_model_in_python(tmp_path, capsys):
     results = results_here(tmp_path / "out", MANAGED, "--set", "paths=64")
     report = json.loads(capsys.readouterr().out)

@@ -37,6 +37,7 @@ pathlib.Path.replace = replace
 SMALL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))"
 
 
+@pytest.mark.heavy
 @posix
 def test_a_run_that_is_stopped_again_and_again_gives_the_uninterrupted_result(tmp_path, capsys):
     folder, cache = tmp_path / "out", tmp_path / "cache"

@@ -78,6 +78,7 @@ def test_the_size_in_the_warning_is_the_true_error():
     assert told == pytest.approx(max(coarse / exact, exact / coarse) - 1, rel=0.15)
 
 
+@pytest.mark.heavy
 def test_a_season_in_the_noise_that_the_steps_miss_is_told():
     noise = sp.Poisson(2, -0.5, intensity=season(0.55, 0.72, 1))
     model = sp.StageModel(0, 0, 0, 0, noise=noise)

@@ -29,6 +29,7 @@ def test_gradients_reach_every_rate_the_noise_the_start_and_the_maturation():
     assert_gradient(final, [4, 2e-3, 0.1, 0.4, 3.1, 1e-3, 1e-4, 0.2, -0.3, -0.5, 0.4, 200, 100])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["density", "history"])
 def test_gradients_reach_closures_and_the_other_starts(kind):
     def final(values):

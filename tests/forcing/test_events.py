@@ -33,6 +33,7 @@ def test_events_between_nodes_act_at_their_times(kind):
     assert not run.shortfalls.any()
 
 
+@pytest.mark.heavy
 def test_an_event_within_a_step_leaves_the_noise_as_it_was_and_meets_the_true_stock():
     noise = sp.Brownian(0.8) + sp.Poisson(2, -0.3)
     events = [sp.Harvest([0.3, 0.4], share=0.5)]

@@ -111,6 +111,7 @@ def test_overflow_does_not_end_an_interval():
     assert not fit.unidentified
 
 
+@pytest.mark.heavy
 def test_a_parameter_without_effect_is_still_called_unidentified():
     with pytest.warns(sp.StochpopWarning, match="the data do not bound idle"):
         fit = fit_rate(lambda now, rate, idle: rate + 0 * idle, rate=0.1, idle=1.0)
@@ -130,6 +131,7 @@ def log_sizes(first, peak):
     return np.log(100) + peak * breeding - 0.5 * MONTHS
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:.*dt.*:stochpop.StochpopWarning")
 @pytest.mark.parametrize(
     ("guess", "noise"),

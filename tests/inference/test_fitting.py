@@ -153,6 +153,7 @@ def test_trajectory_is_a_regression_on_the_logarithms(tmp_path):
     assert repr(sp.load_fit(path, model=fit.model)) == repr(fit)
 
 
+@pytest.mark.heavy
 def test_maturation_is_found_and_a_ridge_is_named():
     """After a history, adults depend on fecundity × exp(−juvenile_mortality × maturation) only."""
     start, times, law = sp.History([-25, 0], adults=[400, 500]), 2 * TIMES, sp.NegativeBinomial(0.1)

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochpop as sp
+from stochpop.io.beside import FilesBeside
 from stochpop.tasks.fit import _read
 
 FILES = Path(__file__).parent / "tables"
@@ -254,7 +255,7 @@ def test_the_data_table_of_an_experiment_takes_the_options(saved):
     path = saved("site,2001,2002\na,10,20\nb,30,40", "old.csv")
     table = {"file": "old.csv", "time": "year", "adults": "value", "juveniles": "value"}
     table |= {"replicate": 1, "melt": {"year": "2001:"}, "files": {"juveniles": "young.csv"}}
-    counts = _read(table, path.parent, None)[0]
+    counts = _read(table, FilesBeside(path.parent), None)[0]
     assert (counts.adults.tolist(), counts.juveniles.tolist()) == ([10, 20, 30, 40], [1, 2, 3, 4])
 
 

@@ -27,7 +27,7 @@ BAD = {
     "rate = -0.1 ": lambda: sp.Poisson(-0.1, 0.5),
     "Poisson rate = 100 .*lower dt": lambda: run(only_noise(sp.Poisson(100, 0.1))),
     "sigma = nan ": lambda: sp.Brownian(math.nan),
-    "on = 'adult' .*'adults'": lambda: sp.Brownian(0.1, on="adult"),
+    "on = 'adult' .*'adults'": lambda: linear(sp.Brownian(0.1, on="adult")),
     "noise = 0.2 ": lambda: linear(0.2),
     "added to noise = 0.2 ": lambda: sp.Brownian(0.1) + 0.2,
     "fecundity = inf ": lambda: nicholson(fecundity=math.inf),

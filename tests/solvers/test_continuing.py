@@ -45,10 +45,8 @@ def test_the_same_seed_continues_the_same_paths(kind):
     assert_same(sp.simulate(model, first.end, [3.1, 9], **few), whole, 2e-5)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [it if it == "life cycle" else pytest.param(it, marks=pytest.mark.heavy) for it in KINDS],
-)
+@pytest.mark.heavy
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_changed_model_goes_on_from_the_same_cohorts_on_the_same_noise(kind):
     (model, start), few = crowded(kind), {"paths": 3, "dt": 0.05}
     managed = dataclasses.replace(model, events=[sp.Harvest([3, 6], share=0.3)])
@@ -74,6 +72,7 @@ def test_another_step_goes_on_from_between_nodes(kind):
     assert_same(sp.simulate(model, first.end, [4.53, 9], dt=0.03), whole, 2e-3)
 
 
+@pytest.mark.heavy
 def test_an_event_at_the_end_acts_once():
     model = sp.StageModel(0, 0, 0, 0, events=[sp.Harvest([1], share=0.5, every=1)])
     for end in (2, 2.1):

@@ -63,6 +63,7 @@ def test_two_stages_of_any_names_give_the_stage_models_paths():
     assert run.adults is None
 
 
+@pytest.mark.heavy
 def test_the_general_step_and_the_step_for_two_stages_agree_on_the_same_noise(monkeypatch):
     def paths():
         model = cannibalism(NOISE, maturation=2.93)
@@ -121,6 +122,7 @@ def two_patches(here, there, onward=0.3, back=0.0):
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "there", [{"duration": 8.0}, {"development": lambda now: 0.125 + 0 * now.total}]
 )
@@ -169,6 +171,7 @@ def test_a_decline_to_1e_minus_20_keeps_its_digits():
     assert run.total[0, 0] == pytest.approx(np.exp(-47.0), rel=2e-3)
 
 
+@pytest.mark.heavy
 def test_shared_noise_multiplies_a_linear_life_cycle():
     def run(noise):
         model = two_patches({"duration": 4.0, "births": {"there": 1.0}}, {"duration": 2.2})

@@ -84,6 +84,7 @@ def test_additive_nicholson_is_the_delay_equation_with_noise_appended():
     assert np.abs(derived.adults[:, 0] / adults[:, -1] - 1).max() > 0.2
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("intensity", "expected"),
     [(0.3, 1.0), (lambda now: 0.6 * jnp.tanh(now.adults / 600), 0.5)],
