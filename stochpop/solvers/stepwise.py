@@ -155,7 +155,8 @@ class StepwiseSolver(Acting):
         assert self.timetable is not None
         (cuts, acts, counted, times), grid = self.timetable.inside(step), self.grid
         ends = jnp.minimum(self.timetable.ends(step), part).astype(grid.dtype)
-        steps = jnp.full((len(ends), 1), step)
+        # XLA would move the broadcast through every round of the generator, and complain.
+        steps = jax.lax.optimization_barrier(jnp.full((len(ends), 1), step))
         shocks = self.noise.shocks_until(stream, replace(grid, crowded=True), steps, ends[:, None])
         acts, counted = (
             jnp.pad(acts & (cuts <= part)[:, None], ((0, 1), (0, 0))),

@@ -215,7 +215,7 @@ def _note(problem: RiskProblem, curve: Band, lost_at_start: int) -> str:
     if lost_at_start:
         share = lost_at_start / problem.paths
         where = "" if share == 1 else f" on {plain(100 * share)}% of paths"
-        return f"The {joined(problem.of)} is already at or below the threshold at the start{where}."
+        return f"The count is already at or below the threshold at the start{where}."
     if curve.probability[-1] == 0:
         advice = " For smaller risks use method='rare'." if problem.method == "direct" else ""
         return f"No path touched the threshold, so only the upper limit is informative.{advice}"
