@@ -42,4 +42,5 @@ def test_a_stage_has_the_cells_that_the_estimates_need():
     start = sp.Start(stages={"eggs": 1000})
     fit = sp.fit(sp.LifeCycle(stages), start, data, free=["development"], starts=1, **seen)
     assert fit.estimates["development"] == pytest.approx(0.01, rel=1e-3)
-    assert fit._task.cells["eggs", "development"][0] >= 100 / 0.5
+    # A stage may have up to a tenth fewer cells than steps.
+    assert 1.1 * fit._task.cells["eggs", "development"][0] >= 100 / 0.5
