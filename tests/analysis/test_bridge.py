@@ -1,11 +1,13 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from stochpop.analysis.risk.bridge import _quick_uniform
 from stochpop.noise.generator import Stream, as_key
 
 
+@pytest.mark.heavy
 def test_the_hashed_uniforms_have_the_right_tails_and_are_independent_along_a_path():
     stream = Stream(jnp.asarray(as_key(0)), jnp.arange(4096, dtype=jnp.uint32))
     values = np.asarray(

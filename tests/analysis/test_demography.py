@@ -132,6 +132,7 @@ def test_classes_agree_with_the_eigenvectors_of_their_matrix():
     assert found.sensitivities["progression.0"] == pytest.approx(slopes[1, 0] - slopes[0, 0])
 
 
+@pytest.mark.heavy
 def test_a_stable_start_grows_at_the_intrinsic_rate_from_the_first_step():
     model = sp.AgeModel(sp.laws.Piecewise(1.23, [0, 0.8]), sp.laws.Piecewise(0.77, [0.5, 0.2]), 4)
     found, times = sp.demography(model), np.array([0, 1, 5])

@@ -93,6 +93,7 @@ def test_slopes_are_those_of_the_exact_law():
         assert 0 < row["error"] < 0.03 * abs(exact.get(name, 1))
 
 
+@pytest.mark.heavy
 def test_jumps_within_a_step_count_and_their_rate_has_a_slope():
     # Growth undoes a catastrophe within the step, and only one before time 0.25 is fatal.
     def fatal(rate):
@@ -167,6 +168,7 @@ def test_the_rare_method_finds_one_in_a_billion_and_ordinary_risks():
     assert (ordinary.upper - ordinary.lower).max() < 0.04
 
 
+@pytest.mark.heavy
 def test_splitting_keeps_each_paths_parameters():
     sigmas = [0.1, 0.2, 0.3]
     model = geometric(sp.PerPath(sigmas))

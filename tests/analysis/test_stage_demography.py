@@ -91,6 +91,7 @@ def test_every_number_has_the_sensitivity_that_a_difference_gives(resting):
     assert sum(found.elasticities[k] * power for k, power in powers.items()) == pytest.approx(1)
 
 
+@pytest.mark.heavy
 def test_a_stable_start_grows_at_the_intrinsic_rate_from_the_first_step():
     found, times = sp.demography(tangled()), np.array([0, 0.5, 2, 10])
     run = sp.simulate(tangled(), found.start(100), times, paths=1, dt=0.02, check=False)

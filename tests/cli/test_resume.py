@@ -165,6 +165,7 @@ def test_a_checkpoint_that_is_foreign_damaged_or_newer_is_refused_and_kept(
     assert again.equals(results_here(tmp_path / "copy", "# A comment changes nothing.\n" + SMALL))
 
 
+@pytest.mark.heavy
 def test_a_managed_life_cycle_continues_unless_its_data_or_its_order_changed(
     tmp_path, interrupted, capsys, monkeypatch
 ):

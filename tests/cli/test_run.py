@@ -125,6 +125,7 @@ def test_damaged_and_newer_results_are_refused(run, tmp_path):
         sp.load_results(file)
 
 
+@pytest.mark.heavy
 def test_an_age_experiment_keeps_its_densities_and_groups(run, tmp_path):
     text = (cases.CHECKOUT / "experiments/migration.toml").read_text()
     assert run(text.replace("paths = 500", "paths = 4"))[0] == 0

@@ -50,6 +50,7 @@ def some_results():
     return [risk.probability[-1], risk.expected_minimum.value]
 
 
+@pytest.mark.heavy
 def test_paths_spread_over_all_devices_unless_one_is_chosen():
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     output = subprocess.check_output(

@@ -107,6 +107,7 @@ def strictest():
         yield
 
 
+@pytest.mark.heavy
 def test_a_users_strict_settings_change_no_result_or_gradient():
     def final(sigma):
         model = sp.StageModel(0.5, 0, 0.3, 0, noise=sp.Brownian(sigma))

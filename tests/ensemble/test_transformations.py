@@ -44,6 +44,7 @@ def test_gradients_reach_closures_and_the_other_starts(kind):
     assert_gradient(final, [2.0, 2.1, 10.0])
 
 
+@pytest.mark.heavy
 def test_maturation_gradient_is_that_of_the_equation_even_on_a_node():
     def final(maturation, dt):
         model = cases.nicholson(maturation=maturation)

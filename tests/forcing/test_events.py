@@ -91,6 +91,7 @@ def test_a_ceiling_holds_at_all_times(kind):
     assert run.harvested is None
 
 
+@pytest.mark.heavy
 def test_the_risk_sees_what_an_event_does_and_what_it_hides():
     def risk(event, times):
         model = sp.StageModel(0.125, 0, 0, 0, noise=sp.Brownian(0.5), events=[event])

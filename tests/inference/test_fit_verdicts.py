@@ -30,6 +30,7 @@ def fit_slope(base, slope, data=GROWING, first=40, time=0, noise=None, **options
     return sp.fit(model, start, data, free=free, observation=LAW, dt=1, progress=False, **options)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "guess",
     [(0.15, -1e-3)]
@@ -160,6 +161,7 @@ def test_the_first_day_of_a_season_is_fitted(guess, noise):
     assert fit.correlations.loc["first", "peak"] > 0.8
 
 
+@pytest.mark.heavy
 def test_a_delay_says_when_its_own_bounds_held_it():
     start, times = sp.Start(juveniles=1500, adults=500), np.arange(2.0, 21, 2)
     data = sp.Counts(times, sp.simulate(cases.nicholson(), start, times, dt=1.0).adults[0])

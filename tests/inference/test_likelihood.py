@@ -101,6 +101,7 @@ def test_gradient_reaches_the_rate_of_catastrophes():
 STAGES = {"adults": sp.NegativeBinomial(0.3), "juveniles": sp.LogNormal(0.4)}
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("model", "start", "laws"),
     [

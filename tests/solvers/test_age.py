@@ -53,6 +53,7 @@ def test_renewal_reference(model, case):
     np.testing.assert_allclose(run.births[0], exact[f"births_case_{case}"], rtol=5e-4)
 
 
+@pytest.mark.heavy
 def test_second_order_with_the_jump_and_the_outputs_between_steps():
     exact, steps = cases.reference("renewal"), [0.06, 0.015]  # the jump is 2/3 into a cell
     errors = [
@@ -123,6 +124,7 @@ def test_two_stage_rates_give_the_stage_model_path_by_path(name, noise):
     assert difference(0.05) < (1e-10 if name == "nicholson" else min(1e-3, difference(0.25) / 4))
 
 
+@pytest.mark.heavy
 def test_noise_on_one_stage_and_on_recruits_gives_the_stage_model_too():
     noise = sp.Brownian(0.2, on="juveniles") + sp.Poisson(0.3, -0.5, on="adults")
     stages = cases.linear(noise + sp.GammaRecruitment(0.4))

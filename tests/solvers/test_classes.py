@@ -92,6 +92,7 @@ def test_parameters_drawn_per_path():
     np.testing.assert_allclose(run.total[:, 0], np.exp([0.8, 1.6, 3.4]), rtol=1e-4)
 
 
+@pytest.mark.heavy
 def test_gradients_reach_rates_kernel_noise_and_start():
     def final(values):
         remembering = sp.ClassModel(

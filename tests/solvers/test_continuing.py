@@ -35,9 +35,8 @@ def assert_same(second, whole, rtol):
     np.testing.assert_allclose(second.log_noise, whole.log_noise, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "kind", [it if it == "stages" else pytest.param(it, marks=pytest.mark.heavy) for it in KINDS]
-)
+@pytest.mark.heavy
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_same_seed_continues_the_same_paths(kind):
     (model, start), few = crowded(kind), {"paths": 3, "seed": 5}
     whole = sp.simulate(model, start, [3.1, 9], **few)

@@ -77,6 +77,7 @@ def test_the_general_step_and_the_step_for_two_stages_agree_on_the_same_noise(mo
     np.testing.assert_allclose(found, fast, rtol=4e-3)
 
 
+@pytest.mark.heavy
 def test_and_so_does_the_step_for_classes(monkeypatch):
     def paths():
         model = sp.ClassModel(

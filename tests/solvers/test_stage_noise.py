@@ -63,6 +63,7 @@ def test_jumps_on_one_stage_act_on_the_mean_like_its_mortality(stage):
     assert not spared.any()
 
 
+@pytest.mark.heavy
 def test_additive_nicholson_is_the_delay_equation_with_noise_appended():
     dt, delay, steps = 0.005, 3000, 8000
     walk = np.random.default_rng(0).normal(0, dt**0.5, (8, steps))
@@ -103,6 +104,7 @@ def test_strong_order(intensity, expected):
     assert cases.order(steps, errors) == pytest.approx(expected, abs=0.14)
 
 
+@pytest.mark.heavy
 def test_output_times_do_not_change_the_path():
     model = cases.nicholson(MIXED + sp.GammaRecruitment(0.3), maturation=14.9)
     few = sp.simulate(model, NICHOLSON_START, [15, 45], paths=16)
@@ -110,6 +112,7 @@ def test_output_times_do_not_change_the_path():
     np.testing.assert_allclose(many.total[:, [3, 5]], few.total, rtol=1e-5)
 
 
+@pytest.mark.heavy
 def test_a_seed_gives_one_path_in_both_precisions():
     single, double = (
         sp.simulate(cannibalism(MIXED), CANNIBALISM_START, [20], paths=64, dtype=dtype).total
