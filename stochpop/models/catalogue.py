@@ -56,7 +56,7 @@ NOISE = (
 DRIVERS = (
     *(
         Part(f"drivers.{name}", getattr(drivers, name), re.sub(r"\B([A-Z])", r"_\1", name).lower())
-        for name in drivers.__all__
+        for name in drivers.__all__  # type: ignore[attr-defined]  # the stub is its source
     ),
     Part("drivers.Shared", Shared),
 )

@@ -9,6 +9,7 @@ import threading
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -95,6 +96,17 @@ class Lowered(Exception):
     pass
 
 
+def managed():
+    stages = {
+        "eggs": sp.Stage(development=lambda now: jnp.exp(now.heat) / 4, becomes="adults"),
+        "adults": sp.Stage(lambda now: now.total / 1e3, births={"eggs": 1}),
+    }
+    events = [sp.Harvest([1.1], share=0.2, every=1), sp.Ceiling(900)]
+    drivers = {"heat": sp.drivers.OrnsteinUhlenbeck(0.2, 2)}
+    model = sp.LifeCycle(stages, noise=sp.Brownian(0.1), drivers=drivers, events=events)
+    return model, sp.Start(stages={"adults": 50})
+
+
 def age_model(fertility):
     return sp.AgeModel(fertility, lambda age, now: 0.5 + age / 10, 5, noise=NOISE)
 
@@ -121,10 +133,11 @@ def age_model(fertility):
         lambda: sp.long_run(*CULTURE, 100),
         lambda: sp.log_likelihood(*STAGES, **COUNTS, filters=1),
         lambda: sp.fit(*CULTURE, **COUNTS, free=["adult_mortality"], starts=1),
+        lambda: sp.extinction(*managed(), [9], threshold=5),
     ],
     ids=[
         *("stages", "no delay", "renewal", "ages", "classes", "summaries", "sweep", "extinction"),
-        *("splitting", "growth", "long run", "filter", "filter's gradient"),
+        *("splitting", "growth", "long run", "filter", "filter's gradient", "life cycle"),
     ],
 )
 def test_every_kernel_lowers_for_cuda_and_never_calls_the_host(
