@@ -38,7 +38,7 @@ class Driver(Checked):
         return 0.0
 
     def _at(self, times: ArrayLike) -> Float[np.ndarray, "..."]:
-        """On the host, for a driver that is recorded or is not random."""
+        """On the host, for a driver that is recorded."""
         raise NotImplementedError
 
     def _for_run(self, name: str, grid: Grid) -> Self:

@@ -1,7 +1,6 @@
 """A number that several formulas read."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from stochpop.core.checks import FINITE
@@ -22,9 +21,6 @@ class Shared(Driver):
     def _is_random(self) -> bool:  # type: ignore[override]
         """Whether it differs between paths, before or after they have drawn it."""
         return isinstance(self.parameters, PerPath) or jnp.ndim(self.parameters) > 0
-
-    def _at(self, times: ArrayLike) -> np.ndarray:
-        return np.full(np.shape(times), self.parameters)
 
     def _value(self, course: Course, grid: Grid, step: Array, fraction: ArrayLike) -> Array:
         shape = jnp.broadcast_shapes(jnp.shape(step), jnp.shape(fraction))

@@ -23,6 +23,7 @@ from stochpop.noise.generator import Stream
 from stochpop.solvers.base import DRIVER, Solver, State
 from stochpop.solvers.cohorts import Cohorts
 from stochpop.solvers.founders import Founders
+from stochpop.solvers.general.stepper import PHASE
 from stochpop.solvers.sizing import Resolution
 
 
@@ -31,6 +32,10 @@ class Kept(NamedTuple):
 
     state: State | None  # the solver's own, at the last node that is not after the end
     handed_on: dict[str, PyTree]  # at the end itself, for any solver
+
+    @property
+    def paths(self) -> int:
+        return jax.tree.leaves(self)[0].shape[-1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +91,7 @@ class End(AnyStart):
 
     @property
     def paths(self) -> int:
-        return jax.tree.leaves(self._kept)[0].shape[-1]
+        return self._kept.paths
 
     def __repr__(self) -> str:
         return f"The end of {self.paths:,} path{'s' * (self.paths > 1)} at time {self.time:g}"
@@ -102,7 +107,7 @@ class End(AnyStart):
         kept: Kept,
     ) -> "End":
         time, description = schedule.times[-1], describe(model)
-        paths, origins = jax.tree.leaves(kept)[0].shape[-1], {}
+        paths, origins = kept.paths, {}
         inherited = start._origins if isinstance(start, End) else {}
         for leaf in jax.tree.leaves(model, lambda node: isinstance(node, PerPath)):
             if isinstance(leaf, PerPath):
@@ -137,7 +142,7 @@ class Continued(Founders):
     origins: dict[str, Origin]
 
     def for_paths(self, stream: Stream) -> Self:
-        rows = (stream.paths % np.uint32(jax.tree.leaves(self.kept)[0].shape[-1])).astype(jnp.int32)
+        rows = (stream.paths % np.uint32(self.kept.paths)).astype(jnp.int32)
         return replace(
             self, kept=jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., rows], self.kept)
         )
@@ -207,7 +212,7 @@ def take_up(
         name: each
         for name, each in kept.handed_on.items()
         if (name in alike or not name.startswith(DRIVER))
-        and (same_step or not name.startswith("_phase"))
+        and (same_step or not name.startswith(PHASE))
     }
     founders = Continued(Kept(None, handed_on), end._origins)
     done = _already_done(_due(after, end.time, grid), earlier.acted)

@@ -47,9 +47,10 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
         return math.nan, "parameters differ between paths, over which this is the mean"
     if linear.events:
         return math.nan, "the model has events"
+    constants = _constants(linear)
     with precision("float64") as dtype:
         traced = trace_rates(in_precision(linear, dtype), linear.quantities, dtype)
-        if read := read_by(traced) - {"age", *_constants(linear)}:
+        if read := read_by(traced) - {"age", *constants}:
             return math.nan, f"a rate depends on {'time' if 'time' in read else min(read)}"
         description, effect = describe(traced), 0.0
         present = {it.name for it in describe(linear).compartments if not it.takes_no_time}
@@ -59,7 +60,7 @@ def _effect_of_noise(linear: Model) -> tuple[float, str]:
             everybody = present & set(description.stages) or set(description.stages)
             exposed = everybody & set(listed(term.on))
             if term.on == "all" or exposed == everybody:
-                effect += _mean_log_factor(term, _constants(linear))
+                effect += _mean_log_factor(term, constants)
             elif exposed:
                 return math.nan, f"noise acts on {joined(term.on)} only"
     if not math.isfinite(effect):

@@ -73,8 +73,10 @@ class Ring(NamedTuple):
         """Who entered evenly as the clock advanced to here."""
         advance = at_least(advance, _LEAST_ADVANCE)
         eldest = self.ranks.astype(self.phase.dtype) + self.phase
-        ends = (jnp.where(it < advance, it, advance) for it in (eldest, at_least(eldest - 1, 0)))
-        return (next(ends) - next(ends)) * (number / advance)
+        upper, lower = (
+            jnp.where(it < advance, it, advance) for it in (eldest, at_least(eldest - 1, 0))
+        )
+        return (upper - lower) * (number / advance)
 
     def with_newcomers(self, number: Paths) -> "Ring":
         """Who enter at this moment. They are shared so that they leave on time on average."""
